@@ -1,0 +1,1 @@
+export { InputError } from '../devices/core/errors.js';

@@ -1,0 +1,37 @@
+import { fileURLToPath } from 'node:url';
+import { defineConfig, type TestProjectInlineConfiguration } from 'vitest/config';
+
+const MINUTE = 60_000;
+
+function project(
+  name: string,
+  include: string,
+  timeout: number,
+  exclude: string[] = [],
+): TestProjectInlineConfiguration {
+  return {
+    extends: true,
+    test: {
+      name,
+      include: [include],
+      exclude: ['node_modules', 'dist', ...exclude],
+      testTimeout: timeout,
+      hookTimeout: timeout,
+    },
+  };
+}
+
+export default defineConfig({
+  resolve: { alias: { iommulab: fileURLToPath(new URL('emulator/index.ts', import.meta.url)) } },
+  test: {
+    globalSetup: 'scripts/test-setup.js',
+    maxWorkers: '100%',
+    projects: [
+      project('unit', '**/*.test.ts', MINUTE, ['**/*.qemu.test.ts', '**/*.full.test.ts']),
+      // These run a real QEMU, and the first of them may have to download it.
+      project('qemu', '**/*.qemu.test.ts', 10 * MINUTE),
+      // These boot test kernels, and the first of them may have to build one.
+      project('full', '**/*.full.test.ts', 60 * MINUTE),
+    ],
+  },
+});
