@@ -1,0 +1,57 @@
+import { createRequire } from 'node:module';
+import { constants } from 'node:os';
+import { getSystemErrorMap } from 'node:util';
+import { buildAddon } from './build.js';
+
+/** The C addon. A negative number is an errno, negated. Descriptors are closed with `fs.closeSync`. */
+export interface Addon {
+  /** Listens on a new socket file that only its owner may use. */
+  listen(path: string): number;
+  connect(path: string): number;
+  accept(listener: number): number;
+  /** Appends two connected sockets to `fds`. */
+  socketPair(fds: number[]): number;
+  /** Returns the count of bytes read, polling for up to `spinUs` µs, and appends their descriptors to `fds`. */
+  receive(socket: number, bytes: Uint8Array, start: number, end: number, fds: number[], spinUs: number): number;
+  send(socket: number, bytes: Uint8Array, start: number, end: number, fds: readonly number[]): number;
+
+  watch(fd: number, onReady: (events: number) => void): object | number;
+  watchFor(watcher: object, events: number): number;
+  unwatch(watcher: object): void;
+  /** poll(2) on one descriptor. It blocks the thread, and returns `revents`. */
+  poll(fd: number, events: number, timeoutMs: number): number;
+  eventfd(): number;
+  signalEventfd(fd: number): number;
+  /** Reads and clears the counter without waiting. */
+  takeEventfd(fd: number): number;
+
+  memfd(): number;
+  /** Maps part of a file. If an access finds the file gone, the memory turns blank and `socket` is shut down. */
+  map(fd: number, offset: number, size: number, writable: boolean, socket: number): ArrayBuffer | number;
+  /** Detaches the buffer, then unmaps it. Returns 1 if its file had failed, else 0. */
+  unmap(buffer: ArrayBuffer): number;
+}
+
+export const POLL = { in: 0x1, out: 0x4, peerClosed: 0x2000 } as const;
+
+/** What a call returns when it would have to wait. */
+export const WOULD_BLOCK = -constants.errno.EAGAIN;
+
+let loaded: Addon | undefined;
+
+/** The addon, compiled on first use. Throws MissingToolError on a host that cannot build it. */
+export function addon(): Addon {
+  return (loaded ??= createRequire(import.meta.url)(buildAddon()) as Addon);
+}
+
+/** The error for an addon call's negative result, with a `code` as on Node's own errors. */
+export function systemError(result: number, what: string): Error {
+  const [code, text] = getSystemErrorMap().get(result) ?? ['EIO', `error ${-result}`];
+  return Object.assign(new Error(`${what}: ${text}`), { code });
+}
+
+/** Passes on an addon call's result, or throws if it failed. */
+export function checked(result: number, what: string): number {
+  if (result < 0) throw systemError(result, what);
+  return result;
+}

@@ -1,0 +1,58 @@
+import { spawnSync } from 'node:child_process';
+import { createHash, randomUUID } from 'node:crypto';
+import { existsSync, mkdirSync, readdirSync, readFileSync, renameSync, rmSync } from 'node:fs';
+import { createRequire } from 'node:module';
+import { dirname } from 'node:path';
+import { messageOf, MissingToolError } from '../../devices/core/errors.js';
+import { cachePath, packagePath } from '../paths.js';
+
+const FLAGS = ['-std=gnu11', '-O2', '-Wall', '-Wextra', '-shared', '-fPIC', '-fvisibility=hidden', '-pthread'];
+
+function words(text: string | undefined): string[] {
+  return text?.split(/\s+/).filter(Boolean) ?? [];
+}
+
+function compile(sources: string[], flags: string[], output: string): void {
+  const headers = createRequire(import.meta.url)('node-api-headers') as { include_dir: string };
+  const [compiler = 'cc', ...compilerFlags] = words(process.env.CC);
+  const { status, error, stderr } = spawnSync(
+    compiler,
+    [...compilerFlags, ...flags, '-I', headers.include_dir, '-o', output, ...sources],
+    { encoding: 'utf8' },
+  );
+  if (status === 0) return;
+  throw new MissingToolError(
+    `vfio-user needs a small addon, and the C compiler '${compiler}' could not build it. Install a compiler with ` +
+      `the C library's headers (Debian: apt-get install gcc libc6-dev), or name one in CC.\n${error?.message ?? stderr}`,
+  );
+}
+
+/** The path of the compiled addon. It is built on first use, and kept in the cache under a digest of its inputs. */
+export function buildAddon(): string {
+  if (process.platform !== 'linux') throw new MissingToolError('vfio-user needs a Linux host.');
+  const files = readdirSync(packagePath('emulator/native'))
+    .filter((name) => /\.[ch]$/.test(name))
+    .sort()
+    .map((name) => packagePath('emulator/native', name));
+  const flags = [...FLAGS, ...words(process.env.IOMMULAB_CFLAGS)];
+  const hash = createHash('sha256').update(flags.join(' '));
+  for (const file of files) hash.update(readFileSync(file));
+  const path = cachePath('native', `${process.arch}-${hash.digest('hex').slice(0, 16)}.node`);
+  if (existsSync(path)) return path;
+
+  try {
+    mkdirSync(dirname(path), { recursive: true });
+  } catch (error) {
+    throw new MissingToolError(`Cannot create the cache folder; IOMMULAB_CACHE names another. ${messageOf(error)}`);
+  }
+  // Another process may be building too. Each renames a finished file into place, so neither loads half of one.
+  const partial = `${path}.${randomUUID()}`;
+  try {
+    const sources = files.filter((file) => file.endsWith('.c'));
+    compile(sources, flags, partial);
+    renameSync(partial, path);
+  } finally {
+    rmSync(partial, { force: true });
+  }
+  return path;
+}

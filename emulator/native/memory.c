@@ -1,0 +1,109 @@
+/* Files mapped as ArrayBuffers. The process survives when such a file shrinks under it. */
+#include "addon.h"
+#include <pthread.h>
+#include <signal.h>
+#include <stdatomic.h>
+#include <sys/mman.h>
+#include <sys/socket.h>
+
+typedef struct Mapping {
+  struct Mapping *next, **link;
+  char *base;
+  size_t size;
+  int socket;
+  volatile bool lost;
+} Mapping;
+
+static Mapping *mappings;
+/* A spin lock, since the signal handler takes it. No thread touches mapped memory while it holds the lock. */
+static atomic_flag busy = ATOMIC_FLAG_INIT;
+static struct sigaction previous_action;
+
+static void lock(void) {
+  while (atomic_flag_test_and_set(&busy)) continue;
+}
+
+static void unlock(void) { atomic_flag_clear(&busy); }
+
+/* Puts blank memory in the place of a file that failed, so that the access completes, and hangs up on its owner. */
+static bool abandon(char *address) {
+  lock();
+  Mapping *mapping = mappings;
+  while (mapping && (address < mapping->base || address >= mapping->base + mapping->size)) mapping = mapping->next;
+  bool replaced = mapping && mmap(mapping->base, mapping->size, PROT_READ | PROT_WRITE,
+                                  MAP_FIXED | MAP_PRIVATE | MAP_ANONYMOUS | MAP_NORESERVE, -1, 0) != MAP_FAILED;
+  if (replaced) {
+    mapping->lost = true;
+    shutdown(mapping->socket, SHUT_RDWR);
+  }
+  unlock();
+  return replaced;
+}
+
+static void on_sigbus(int signal, siginfo_t *info, void *context) {
+  int saved = errno;
+  bool ours = info->si_code > 0 && abandon(info->si_addr);
+  errno = saved;
+  if (ours) return;
+  if (previous_action.sa_flags & SA_SIGINFO) {
+    previous_action.sa_sigaction(signal, info, context);
+  } else {
+    sigaction(SIGBUS, &previous_action, NULL);
+    raise(SIGBUS);
+  }
+}
+
+static void catch_sigbus(void) {
+  struct sigaction action = {.sa_sigaction = on_sigbus, .sa_flags = SA_SIGINFO};
+  sigaction(SIGBUS, &action, &previous_action);
+}
+
+FUNCTION(map_file) {
+  static pthread_once_t once = PTHREAD_ONCE_INIT;
+  pthread_once(&once, catch_sigbus);
+  bool writable = false;
+  napi_get_value_bool(env, argv[3], &writable);
+  size_t size = integer(env, argv[2]);
+  /* A typed array cannot be read-only. A private mapping follows the file, and a stray write harms nobody. */
+  void *base = mmap(NULL, size, PROT_READ | PROT_WRITE, (writable ? MAP_SHARED : MAP_PRIVATE) | MAP_NORESERVE,
+                    integer(env, argv[0]), integer(env, argv[1]));
+  if (base == MAP_FAILED) return outcome(env, -1);
+  napi_value buffer;
+  Mapping *mapping = malloc(sizeof *mapping);
+  if (!mapping || napi_create_external_arraybuffer(env, base, size, NULL, NULL, &buffer) != napi_ok ||
+      napi_wrap(env, buffer, mapping, NULL, NULL, NULL) != napi_ok) {
+    free(mapping);
+    munmap(base, size);
+    return number(env, -ENOMEM);
+  }
+  *mapping = (Mapping){.link = &mappings, .base = base, .size = size, .socket = integer(env, argv[4])};
+  lock();
+  mapping->next = mappings;
+  if (mappings) mappings->link = &mapping->next;
+  mappings = mapping;
+  unlock();
+  return buffer;
+}
+
+FUNCTION(unmap_file) {
+  Mapping *mapping;
+  if (napi_remove_wrap(env, argv[0], (void **)&mapping) != napi_ok) return number(env, -EINVAL);
+  /* Memory that a view can still reach must stay. */
+  if (napi_detach_arraybuffer(env, argv[0]) != napi_ok) return number(env, -EBUSY);
+  lock();
+  *mapping->link = mapping->next;
+  if (mapping->next) mapping->next->link = mapping->link;
+  unlock();
+  munmap(mapping->base, mapping->size);
+  bool lost = mapping->lost;
+  free(mapping);
+  return number(env, lost);
+}
+
+FUNCTION(create_memfd) { return outcome(env, memfd_create("iommulab", MFD_CLOEXEC)); }
+
+void export_memory(napi_env env, napi_value exports) {
+  export_function(env, exports, "map", map_file);
+  export_function(env, exports, "unmap", unmap_file);
+  export_function(env, exports, "memfd", create_memfd);
+}
