@@ -1,0 +1,48 @@
+import { MissingToolError } from '../../../devices/core/errors.js';
+
+/** A guest architecture, by Debian's name for it. */
+export type Arch = 'arm64' | 'amd64' | 'armhf';
+
+interface ArchNames {
+  /** The prefix of its compiler, and its folder under /usr/lib. */
+  triplet: string;
+  /** Linux's ARCH. */
+  kernelArch: string;
+  /** Which of Debian's kernels we boot. */
+  flavour: string;
+  qemu: string;
+  qemuPackage: string;
+}
+
+export const ARCHES: Record<Arch, ArchNames> = {
+  arm64: {
+    triplet: 'aarch64-linux-gnu',
+    kernelArch: 'arm64',
+    flavour: 'arm64',
+    qemu: 'qemu-system-aarch64',
+    qemuPackage: 'qemu-system-arm',
+  },
+  amd64: {
+    triplet: 'x86_64-linux-gnu',
+    kernelArch: 'x86',
+    flavour: 'amd64',
+    qemu: 'qemu-system-x86_64',
+    qemuPackage: 'qemu-system-x86',
+  },
+  armhf: {
+    triplet: 'arm-linux-gnueabihf',
+    kernelArch: 'arm',
+    flavour: 'armmp',
+    qemu: 'qemu-system-arm',
+    qemuPackage: 'qemu-system-arm',
+  },
+};
+
+/** The architecture of the Debian programs that run on this host. */
+export function hostArch(): Arch {
+  if (process.platform === 'linux' && process.arch === 'x64') return 'amd64';
+  if (process.platform === 'linux' && process.arch === 'arm64') return 'arm64';
+  throw new MissingToolError(
+    `Debian's tools need an x86-64 or arm64 Linux host, and this is ${process.platform} on ${process.arch}.`,
+  );
+}

@@ -1,0 +1,156 @@
+/** Small kernels built from Debian's linux-source, with what Debian's own kernels lack. */
+import { copyFileSync, existsSync, mkdirSync, readFileSync, readdirSync, rmSync, writeFileSync } from 'node:fs';
+import { availableParallelism } from 'node:os';
+import { join } from 'node:path';
+import { InputError } from '../../../devices/core/errors.js';
+import { cachePath, packagePath } from '../../paths.js';
+import { RELEASE, unpackPackages } from './apt.js';
+import { ARCHES, hostArch, type Arch } from './arch.js';
+import { cached, digest, withLock } from './cache.js';
+import type { Kernel } from './debian-kernel.js';
+import { hostPrograms } from './debian.js';
+import { unmetOptions } from './kconfig.js';
+import { pathWith, progress, run } from './run.js';
+import { debianToolchain, withoutBuildSettings } from './toolchain.js';
+
+const SOURCE_PACKAGE = 'linux-source-6.12';
+const IMAGES: Partial<Record<Arch, string>> = { arm64: 'Image', amd64: 'bzImage' };
+
+const RECIPES = {
+  arm64: { arch: 'arm64', fragments: ['common', 'arm64', 'pages-4k', 'mediatek'] },
+  amd64: { arch: 'amd64', fragments: ['common', 'amd64'] },
+  'arm64-16k': { arch: 'arm64', fragments: ['common', 'arm64', 'pages-16k'] },
+  'arm64-64k': { arch: 'arm64', fragments: ['common', 'arm64', 'pages-64k'] },
+} satisfies Record<string, { arch: Arch; fragments: string[] }>;
+
+export type TestKernelName = keyof typeof RECIPES;
+export const TEST_KERNELS = Object.keys(RECIPES) as TestKernelName[];
+
+export interface TestKernel extends Kernel {
+  /** The source tree, which all test kernels share. */
+  source: string;
+}
+
+function kernelSource(): Promise<string> {
+  return cached(`${RELEASE}/${SOURCE_PACKAGE}`, async (folder, scratch) => {
+    const wanted = (name: string): boolean => name === SOURCE_PACKAGE;
+    await unpackPackages({ arch: hostArch(), packages: [SOURCE_PACKAGE], wanted }, scratch, scratch);
+    const tools = await hostPrograms({ packages: ['xz-utils'] });
+    const archive = join(scratch, 'usr/src', `${SOURCE_PACKAGE}.tar.xz`);
+    await run('tar', ['-xJf', archive, '--strip-components=1', '--no-same-owner', '-C', folder], {
+      env: { PATH: pathWith(join(tools, 'usr/bin')) },
+    });
+  });
+}
+
+type Make = (...targets: string[]) => Promise<string>;
+
+/** Kbuild with Debian's tools alone. Its own helpers are linked statically, as the host's C library may be older. */
+async function kbuild(arch: Arch, source: string, buildTree: string): Promise<Make> {
+  const [target, native] = [await debianToolchain(arch), await debianToolchain(hostArch())];
+  const tools = await hostPrograms({ packages: ['bc', 'bison', 'flex', 'libelf-dev', 'libc6-dev'] });
+  const nativePrefix = `${ARCHES[hostArch()].triplet}-`;
+  const variables = {
+    O: buildTree,
+    ARCH: ARCHES[arch].kernelArch,
+    CROSS_COMPILE: `${ARCHES[arch].triplet}-`,
+    CC: target.gcc,
+    HOSTCC: `${native.gcc} --sysroot=${tools} -static`,
+    HOSTLD: `${nativePrefix}ld`,
+    HOSTAR: `${nativePrefix}ar`,
+    HOSTPKG_CONFIG: 'false',
+    LIBELF_LIBS: '-lelf -lz -lzstd',
+    DEPMOD: 'true',
+  };
+  const env = {
+    ...withoutBuildSettings(),
+    PATH: pathWith(target.bin, native.bin, join(tools, 'usr/bin')),
+    BISON_PKGDATADIR: join(tools, 'usr/share/bison'),
+    M4: join(tools, 'usr/bin/m4'),
+    KBUILD_BUILD_USER: 'iommulab',
+    KBUILD_BUILD_HOST: 'iommulab',
+  };
+  const args = [`-j${availableParallelism()}`, ...Object.entries(variables).map(([name, value]) => `${name}=${value}`)];
+  return (...targets) => run('make', [...args, ...targets], { cwd: source, env, onOutput: objectCounter() });
+}
+
+function objectCounter(): (output: string) => void {
+  let count = 0;
+  return (output) => {
+    for (let more = output.split('  CC  ').length - 1; more > 0; more--) {
+      if (++count % 100 === 0) progress(`compiled ${count} files`);
+    }
+  };
+}
+
+async function configure(make: Make, buildTree: string, wanted: string): Promise<void> {
+  const file = join(buildTree, 'wanted.config');
+  mkdirSync(buildTree, { recursive: true });
+  writeFileSync(file, wanted);
+  await make(`KCONFIG_ALLCONFIG=${file}`, 'allnoconfig');
+  const unmet = unmetOptions(wanted, readFileSync(join(buildTree, '.config'), 'utf8'));
+  if (unmet.length > 0) {
+    throw new InputError(`Kconfig did not take these options; look at what they depend on:\n${unmet.join('\n')}`);
+  }
+}
+
+/** Builds a kernel and copies it out of its build tree, so that a later build cannot disturb a run that boots it. */
+async function build(name: TestKernelName, wanted: string, source: string, buildTree: string): Promise<string> {
+  const { arch } = RECIPES[name];
+  const make = await kbuild(arch, source, buildTree);
+  progress(`building the ${name} test kernel in ${buildTree}`);
+  await configure(make, buildTree, wanted);
+  const target = IMAGES[arch] ?? 'zImage';
+  await make(target, 'modules');
+  const [image, config] = [
+    join(buildTree, 'arch', ARCHES[arch].kernelArch, 'boot', target),
+    join(buildTree, '.config'),
+  ];
+  const modules = readFileSync(join(buildTree, 'modules.order'), 'utf8').match(/\S+(?=\.o$)/gm) ?? [];
+  const outputs = [image, config, ...modules.map((module) => join(buildTree, `${module}.ko`))];
+  const id = digest(...outputs.map((file) => readFileSync(file)));
+  await cached(`test-kernels/${name}/${id}`, async (folder) => {
+    copyFileSync(image, join(folder, 'image'));
+    copyFileSync(config, join(folder, 'config'));
+    await make(`INSTALL_MOD_PATH=${folder}`, 'modules_install');
+  });
+  return id;
+}
+
+/**
+ * A test kernel, built on first use and whenever its fragments change. `rebuild` also picks up changes to its source.
+ */
+export async function testKernel(name: TestKernelName, options: { rebuild?: boolean } = {}): Promise<TestKernel> {
+  if (!TEST_KERNELS.includes(name)) {
+    throw new InputError(`There is no test kernel ${JSON.stringify(name)}. Choose from ${TEST_KERNELS.join(', ')}.`);
+  }
+  const wanted = RECIPES[name].fragments
+    .map((fragment) => readFileSync(packagePath('emulator/linux/tools/kernel-config', `${fragment}.config`), 'utf8'))
+    .join('\n');
+  const entry = `test-kernels/${name}`;
+  const buildTree = cachePath(entry, 'build');
+  const source = await kernelSource();
+
+  // The stamp names the last finished build of these fragments.
+  const stamp = cachePath(entry, `built-${digest(...(wanted.match(/CONFIG_\w+(=.*| is not set)/g) ?? []))}`);
+  const built = (): string => (!options.rebuild && existsSync(stamp) ? readFileSync(stamp, 'utf8') : '');
+  const id =
+    built() ||
+    (await withLock(entry, async () => {
+      if (built()) return built();
+      const made = await build(name, wanted, source, buildTree);
+      rmSync(stamp, { force: true });
+      writeFileSync(stamp, made);
+      return made;
+    }));
+
+  const [version] = readdirSync(cachePath(entry, id, 'lib/modules'));
+  return {
+    version,
+    image: cachePath(entry, id, 'image'),
+    modules: cachePath(entry, id, 'lib/modules', version),
+    config: cachePath(entry, id, 'config'),
+    buildTree,
+    source,
+  };
+}

@@ -1,0 +1,36 @@
+import { join } from 'node:path';
+import { ARCHES, hostArch, type Arch } from './arch.js';
+import { hostPrograms } from './debian.js';
+
+/** The compiler that Debian builds this release's kernels with, so that it suits their modules too. */
+const GCC = 'gcc-14';
+/** Run-time libraries that neither a static guest program nor a kernel links with. */
+const UNUSED = /^lib(asan|hwasan|lsan|tsan|ubsan|gomp|itm|quadmath|gprofng|cc1)/;
+
+export interface Toolchain {
+  /** Holds the C library and its headers, for `--sysroot`. */
+  root: string;
+  /** Holds the compiler, binutils and make. It must be on PATH. */
+  bin: string;
+  /** The compiler's name in `bin`. */
+  gcc: string;
+}
+
+/** Debian's compiler for a guest, with binutils, a C library and make. */
+export async function debianToolchain(arch: Arch): Promise<Toolchain> {
+  const { triplet } = ARCHES[arch];
+  const libc = arch === hostArch() ? 'libc6-dev' : `libc6-dev-${arch}-cross`;
+  const root = await hostPrograms({
+    packages: [`${GCC}-${triplet.replace('_', '-')}`, libc, 'make'],
+    wanted: (name) => !UNUSED.test(name),
+  });
+  return { root, bin: join(root, 'usr/bin'), gcc: `${triplet}-${GCC}` };
+}
+
+/** What a user's shell or an outer make may have set, and that would steer our build. */
+export function withoutBuildSettings(): NodeJS.ProcessEnv {
+  const steering =
+    /^(KBUILD_|KCONFIG_|MAKE|INSTALL_|HOST[A-Z]+FLAGS$|K[A-Z]+FLAGS$|(LLVM|LOCALVERSION|CFLAGS|LDFLAGS|CPATH|C_INCLUDE_PATH|LIBRARY_PATH)$)/;
+  const names = Object.keys(process.env).filter((name) => steering.test(name));
+  return Object.fromEntries(names.map((name) => [name, undefined]));
+}
