@@ -19,9 +19,10 @@ export interface Toolchain {
 /** Debian's compiler for a guest, with binutils, a C library and make. */
 export async function debianToolchain(arch: Arch): Promise<Toolchain> {
   const { triplet } = ARCHES[arch];
-  const libc = arch === hostArch() ? 'libc6-dev' : `libc6-dev-${arch}-cross`;
+  // A native gcc looks for `as` and `ld` without a prefix, and must not find the host's.
+  const rest = arch === hostArch() ? ['libc6-dev', 'binutils'] : [`libc6-dev-${arch}-cross`];
   const root = await hostPrograms({
-    packages: [`${GCC}-${triplet.replace('_', '-')}`, libc, 'make'],
+    packages: [`${GCC}-${triplet.replace('_', '-')}`, ...rest, 'make'],
     wanted: (name) => !UNUSED.test(name),
   });
   return { root, bin: join(root, 'usr/bin'), gcc: `${triplet}-${GCC}` };
