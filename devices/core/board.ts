@@ -1,0 +1,22 @@
+/** What every model on one machine shares. */
+import { AddressSpace } from './address-space.js';
+import { Clock } from './clock.js';
+import { PendingDma } from './dma.js';
+import { InterruptHub } from './interrupts.js';
+import { Trace } from './trace.js';
+
+export interface Board {
+  readonly seed: number;
+  readonly clock: Clock;
+  readonly trace: Trace;
+  readonly pending: PendingDma;
+  readonly memory: AddressSpace;
+  readonly interrupts: InterruptHub;
+}
+
+export function createBoard(seed = 0): Board {
+  const clock = new Clock();
+  const trace = new Trace(clock);
+  const pending = new PendingDma(clock);
+  return { seed, clock, trace, pending, memory: new AddressSpace(clock, pending), interrupts: new InterruptHub(trace) };
+}

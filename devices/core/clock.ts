@@ -1,0 +1,131 @@
+/** The discrete-event clock. Time is in virtual nanoseconds and moves only when someone advances it. */
+
+export const MICROSECOND = 1e3;
+export const MILLISECOND = 1e6;
+export const SECOND = 1e9;
+
+/** A device that keeps itself busy for ever must not hang whoever advances the clock. */
+const EVENTS_PER_ADVANCE = 200_000;
+
+/**
+ * A model creates its timers once, by name, and keeps what they are about in its own fields. Pending work is then
+ * plain data: a name and a deadline.
+ */
+export class Timer {
+  deadline = Infinity;
+  /** Orders timers with one deadline by when they were armed. */
+  sequence = 0;
+  heapIndex = -1;
+
+  constructor(
+    private readonly clock: Clock,
+    readonly name: string,
+    readonly handler: () => void,
+  ) {}
+
+  get armed(): boolean {
+    return this.heapIndex >= 0;
+  }
+
+  /** Replaces any earlier deadline. A delay of 0 runs the handler once the present access has returned. */
+  arm(delay = 0): void {
+    this.clock.schedule(this, delay);
+  }
+
+  cancel(): void {
+    this.clock.unschedule(this);
+  }
+}
+
+export class Clock {
+  now = 0;
+  /** Called when a timer becomes the next one due, so that whoever ties this clock to the wall can wake earlier. */
+  onEarlierDeadline: (() => void) | undefined;
+  private readonly heap: Timer[] = [];
+  private sequence = 0;
+  private running = false;
+
+  timer(name: string, handler: () => void): Timer {
+    return new Timer(this, name, handler);
+  }
+
+  /** Infinity when no timer is armed. */
+  get nextDeadline(): number {
+    return this.heap.length > 0 ? this.heap[0].deadline : Infinity;
+  }
+
+  /**
+   * Runs what is due up to `time`, in order. Past `budget` events the rest stay overdue for the next call. From
+   * within a handler it does nothing.
+   */
+  advanceTo(time: number, budget = EVENTS_PER_ADVANCE): void {
+    if (this.running) return;
+    this.running = true;
+    try {
+      for (; budget > 0 && this.heap.length > 0 && this.heap[0].deadline <= time; budget--) {
+        const timer = this.heap[0];
+        this.now = Math.max(this.now, timer.deadline);
+        this.unschedule(timer);
+        timer.handler();
+      }
+      this.now = Math.max(this.now, time);
+    } finally {
+      this.running = false;
+    }
+  }
+
+  advance(nanoseconds: number): void {
+    this.advanceTo(this.now + nanoseconds);
+  }
+
+  /** Runs what is due now. Whoever plays the CPU calls this after each access. */
+  runDue(): void {
+    if (this.nextDeadline <= this.now) this.advanceTo(this.now);
+  }
+
+  /** Advances to the next deadline; false if there is none. */
+  step(): boolean {
+    if (this.heap.length === 0) return false;
+    this.advanceTo(Math.max(this.now, this.nextDeadline));
+    return true;
+  }
+
+  schedule(timer: Timer, delay: number): void {
+    this.unschedule(timer);
+    timer.deadline = this.now + delay;
+    timer.sequence = this.sequence++;
+    this.heap.push(timer);
+    this.settle(timer, this.heap.length - 1);
+    if (timer.heapIndex === 0) this.onEarlierDeadline?.();
+  }
+
+  unschedule(timer: Timer): void {
+    if (!timer.armed) return;
+    const last = this.heap.pop();
+    if (last && last !== timer) this.settle(last, timer.heapIndex);
+    timer.heapIndex = -1;
+    timer.deadline = Infinity;
+  }
+
+  /** Puts a timer into the heap's slot `index`, and moves it up or down to where it belongs. */
+  private settle(timer: Timer, index: number): void {
+    const { heap } = this;
+    for (;;) {
+      let next = (index - 1) >> 1;
+      if (index === 0 || !precedes(timer, heap[next])) {
+        next = 2 * index + 1;
+        if (next + 1 < heap.length && precedes(heap[next + 1], heap[next])) next++;
+        if (next >= heap.length || !precedes(heap[next], timer)) break;
+      }
+      heap[index] = heap[next];
+      heap[index].heapIndex = index;
+      index = next;
+    }
+    heap[index] = timer;
+    timer.heapIndex = index;
+  }
+}
+
+function precedes(a: Timer, b: Timer): boolean {
+  return a.deadline < b.deadline || (a.deadline === b.deadline && a.sequence < b.sequence);
+}

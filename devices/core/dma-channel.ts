@@ -1,0 +1,131 @@
+/** An endpoint's way to memory: one transfer at a time, cut at page boundaries. */
+import { addressOf, PAGE_COUNT, PAGE_SIZE } from './bits.js';
+import {
+  DmaRequest,
+  NO_PASID,
+  type DmaFault,
+  type DmaRoute,
+  type DmaStatus,
+  type HeldTransfer,
+  type HoldOutcome,
+  type PendingDma,
+} from './dma.js';
+import type { Trace } from './trace.js';
+
+export interface DmaOwner {
+  readonly id: string;
+  readonly pending: PendingDma;
+  readonly trace: Trace;
+}
+
+export class DmaChannel implements HeldTransfer {
+  /** The attributes of the transfers that follow. */
+  pasid = NO_PASID;
+  privileged = false;
+  execute = false;
+  translated = false;
+  /** How many bytes of the last transfer have moved. A fault stops it at the first page that is refused. */
+  moved = 0;
+  readonly request: DmaRequest;
+  private page = 0;
+  private offset = 0;
+  private start = 0;
+  private length = 0;
+  private writing = false;
+
+  /** @param onSettled Called when a transfer that returned `pending` has ended, and for no other. */
+  constructor(
+    private readonly owner: DmaOwner,
+    public route: DmaRoute,
+    private readonly onSettled: (status: 'done' | 'faulted') => void,
+  ) {
+    this.request = new DmaRequest(owner.id, this);
+  }
+
+  get busy(): boolean {
+    return this.request.ticket !== 0;
+  }
+
+  get fault(): DmaFault | undefined {
+    return this.request.fault;
+  }
+
+  /**
+   * Reads memory into `data`, which must stay untouched while the transfer is pending. The address is `offset` bytes
+   * past the start of `page`; the offset may exceed a page. A transfer that is still pending is cancelled.
+   */
+  read(page: number, offset: number, data: Uint8Array, start = 0, length = data.length - start): DmaStatus {
+    return this.begin(false, page, offset, data, start, length);
+  }
+
+  write(page: number, offset: number, data: Uint8Array, start = 0, length = data.length - start): DmaStatus {
+    return this.begin(true, page, offset, data, start, length);
+  }
+
+  /** Forgets a pending transfer, as a reset does. */
+  cancel(): void {
+    if (this.busy) this.owner.pending.cancel(this.request);
+  }
+
+  resume(outcome: HoldOutcome): void {
+    if (outcome === 'complete') this.moved += this.request.length;
+    const status = outcome === 'complete' || outcome === 'retry' ? this.run() : this.request.fail(outcome);
+    this.report(status);
+    if (status !== 'pending') this.onSettled(status);
+  }
+
+  private begin(
+    write: boolean,
+    page: number,
+    offset: number,
+    data: Uint8Array,
+    start: number,
+    length: number,
+  ): DmaStatus {
+    this.cancel();
+    this.writing = write;
+    this.page = page;
+    this.offset = offset;
+    this.start = start;
+    this.length = length;
+    this.moved = 0;
+    this.request.data = data;
+    this.request.fault = undefined;
+    const status = this.run();
+    this.report(status);
+    return status;
+  }
+
+  private run(): DmaStatus {
+    const { request } = this;
+    while (this.moved < this.length) {
+      const position = this.offset + this.moved;
+      const page = this.page + Math.floor(position / PAGE_SIZE);
+      request.page = page < PAGE_COUNT ? page : page - PAGE_COUNT;
+      request.offset = position & (PAGE_SIZE - 1);
+      request.length = Math.min(this.length - this.moved, PAGE_SIZE - request.offset);
+      request.start = this.start + this.moved;
+      request.write = this.writing;
+      request.pasid = this.pasid;
+      request.privileged = this.privileged;
+      request.execute = this.execute;
+      request.translated = this.translated;
+      const status = this.route.dma(request);
+      if (status !== 'done') return status;
+      this.moved += request.length;
+    }
+    return 'done';
+  }
+
+  private report(status: DmaStatus): void {
+    if (!this.owner.trace.dma.active) return;
+    this.owner.trace.dma.emit(this.owner.id, {
+      address: addressOf(this.page, this.offset),
+      length: this.length,
+      write: this.writing,
+      status,
+      ...(this.pasid !== NO_PASID && { pasid: this.pasid }),
+      ...(this.fault && { fault: this.fault }),
+    });
+  }
+}

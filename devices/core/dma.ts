@@ -1,0 +1,145 @@
+/** A DMA request, the hops that it travels, and how a hop holds one for later. */
+import { addressOf } from './bits.js';
+import type { Clock, Timer } from './clock.js';
+
+export type DmaStatus = 'done' | 'faulted' | 'pending';
+
+/**
+ * Why a transfer failed. `iommu`: an IOMMU refused it, and its own fault report says why. `bus-master`: the function
+ * or a bridge may not master the bus. `blocked`: access control in the fabric. `no-target`: nothing answers there.
+ */
+export type DmaFault = 'iommu' | 'bus-master' | 'blocked' | 'no-target';
+
+export const NO_PASID = -1;
+
+/** One hop on the way to memory: a function, a bridge, the root complex, an IOMMU, the physical bus. */
+export interface DmaRoute {
+  dma(request: DmaRequest): DmaStatus;
+}
+
+/** The side of a channel that PendingDma works with. */
+export interface HeldTransfer {
+  readonly request: DmaRequest;
+  /** Goes on after a hold. */
+  resume(outcome: HoldOutcome): void;
+}
+
+export type HoldOutcome = 'retry' | 'complete' | DmaFault;
+
+/**
+ * The part of a transfer that lies within one 4 KiB page. Its channel fills it in afresh for each part, and hops
+ * rewrite it on the way, so a hop that needs something later copies it.
+ */
+export class DmaRequest {
+  /** The PCI requester ID: set by the function, and replaced by a bridge that takes ownership. */
+  requester = 0;
+  /** What the IOMMU knows the device by: set by the root complex, or by a platform device's port. */
+  streamId = 0;
+  /** What an MSI controller knows the device by. */
+  msiDeviceId = 0;
+  pasid = NO_PASID;
+  write = false;
+  privileged = false;
+  execute = false;
+  /** The device claims to have translated the address itself (PCIe address type 10b). */
+  translated = false;
+  /** The address without its low 12 bits. An IOMMU replaces it by the physical page and passes the request on. */
+  page = 0;
+  offset = 0;
+  length = 0;
+  /** The bytes are `data[start]` to `data[start + length - 1]`. */
+  data: Uint8Array = new Uint8Array(0);
+  start = 0;
+  fault: DmaFault | undefined = undefined;
+  /** Non-zero while the request is held. */
+  ticket = 0;
+
+  /** @param device The id of the endpoint, for reports. Hardware does not see it. */
+  constructor(
+    readonly device: string,
+    readonly transfer: HeldTransfer,
+  ) {}
+
+  /** For reports, off the fast path. */
+  get address(): bigint {
+    return addressOf(this.page, this.offset);
+  }
+
+  get bytes(): Uint8Array {
+    return this.data.subarray(this.start, this.start + this.length);
+  }
+
+  fail(fault: DmaFault): DmaStatus {
+    this.fault = fault;
+    return 'faulted';
+  }
+
+  /** Ends the request as if it had worked: a read gives zeros and a write goes nowhere. */
+  discard(): DmaStatus {
+    if (!this.write) this.bytes.fill(0);
+    return 'done';
+  }
+}
+
+/**
+ * The requests that wait for something: a stall to be resumed, a client to reply. A hop that returns `pending` first
+ * takes a ticket, which is a plain number that it can keep. The endpoint goes on from a timer, never from within the
+ * hop's own call. A ticket whose transfer was cancelled is simply ignored.
+ */
+export class PendingDma {
+  private readonly held = new Map<number, DmaRequest>();
+  private released: { ticket: number; outcome: HoldOutcome }[] = [];
+  private lastTicket = 0;
+  private readonly timer: Timer;
+
+  constructor(clock: Clock) {
+    this.timer = clock.timer('dma.resume', () => this.resumeReleased());
+  }
+
+  hold(request: DmaRequest): number {
+    request.ticket = ++this.lastTicket;
+    this.held.set(request.ticket, request);
+    return request.ticket;
+  }
+
+  /** The held request, unless it has been cancelled or has gone on. */
+  get(ticket: number): DmaRequest | undefined {
+    return this.held.get(ticket);
+  }
+
+  /** Sends the request again from its endpoint. */
+  retry(ticket: number): void {
+    this.release(ticket, 'retry');
+  }
+
+  /** The holder has moved the request's bytes itself. */
+  complete(ticket: number): void {
+    this.release(ticket, 'complete');
+  }
+
+  abort(ticket: number, fault: DmaFault): void {
+    this.release(ticket, fault);
+  }
+
+  cancel(request: DmaRequest): void {
+    this.held.delete(request.ticket);
+    request.ticket = 0;
+  }
+
+  private release(ticket: number, outcome: HoldOutcome): void {
+    if (!this.held.has(ticket)) return;
+    this.released.push({ ticket, outcome });
+    if (!this.timer.armed) this.timer.arm();
+  }
+
+  private resumeReleased(): void {
+    const batch = this.released;
+    this.released = [];
+    for (const { ticket, outcome } of batch) {
+      const request = this.held.get(ticket);
+      if (!request) continue;
+      this.cancel(request);
+      request.transfer.resume(outcome);
+    }
+  }
+}

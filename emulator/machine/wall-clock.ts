@@ -1,0 +1,59 @@
+/** Ties a machine's clock to the wall clock, for as long as another process drives the machine. */
+import { MILLISECOND, type Clock } from '../../devices/core/clock.js';
+
+/** Small enough that a device which never rests leaves time for the sockets. */
+const EVENTS_PER_TURN = 1000;
+const LONGEST_SLEEP_MS = 2 ** 31 - 1;
+
+export class WallClock {
+  private readonly origin: number;
+  /** The deadline for which a wake-up is arranged. */
+  private awaited = Infinity;
+  private cancelWakeUp: (() => void) | undefined;
+  private catchingUp = false;
+
+  constructor(private readonly clock: Clock) {
+    this.origin = performance.now() * MILLISECOND - clock.now;
+    clock.onEarlierDeadline = () => this.arrangeWakeUp();
+    this.arrangeWakeUp();
+  }
+
+  /** Runs what is due by now. Call it around each access: Node's timers are too coarse for a driver that polls. */
+  catchUp(): void {
+    this.catchingUp = true;
+    try {
+      this.clock.advanceTo(Math.max(this.clock.now, this.now()), EVENTS_PER_TURN);
+    } finally {
+      this.catchingUp = false;
+    }
+    this.arrangeWakeUp();
+  }
+
+  stop(): void {
+    this.clock.onEarlierDeadline = undefined;
+    this.cancelWakeUp?.();
+  }
+
+  private now(): number {
+    return Math.floor(performance.now() * MILLISECOND - this.origin);
+  }
+
+  private arrangeWakeUp(): void {
+    const deadline = this.clock.nextDeadline;
+    if (this.catchingUp || deadline >= this.awaited || !this.clock.onEarlierDeadline) return;
+    this.cancelWakeUp?.();
+    this.awaited = deadline;
+    const wakeUp = (): void => {
+      this.awaited = Infinity;
+      this.catchUp();
+    };
+    const milliseconds = (deadline - this.now()) / MILLISECOND;
+    if (milliseconds < 1) {
+      const immediate = setImmediate(wakeUp);
+      this.cancelWakeUp = () => clearImmediate(immediate);
+    } else {
+      const timeout = setTimeout(wakeUp, Math.min(milliseconds, LONGEST_SLEEP_MS));
+      this.cancelWakeUp = () => clearTimeout(timeout);
+    }
+  }
+}

@@ -1,0 +1,241 @@
+/** The one cache behind every TLB, walk cache and configuration cache. */
+import { extract, pow2 } from '../../devices/core/bits.js';
+import { Random } from '../../devices/core/random.js';
+import type { Trace } from '../../devices/core/trace.js';
+import type { Provenance } from './descriptor.js';
+
+export const CACHE_MODES = ['faithful', 'hoard', 'lazy', 'off'] as const;
+export type CacheMode = (typeof CACHE_MODES)[number];
+
+/** Even a hoarding cache has a limit, so that a guest cannot use up the host's memory. */
+const HOARD_CAPACITY = 2 ** 20;
+/** Past this many invalidations without a sync, a lazy cache lets them take effect. */
+const MAX_DEFERRED = 2 ** 16;
+
+export interface CacheOwner {
+  readonly id: string;
+  readonly seed: number;
+  readonly trace: Trace;
+  readonly cacheMode: CacheMode;
+}
+
+export type Labels = Readonly<Record<string, number>>;
+
+export interface CacheEntry<Value> {
+  readonly tag: number;
+  /** It answers for the `span` keys from `first`. Keys are 4 KiB page numbers in a TLB, and IDs elsewhere. */
+  readonly first: number;
+  readonly span: number;
+  readonly value: Value;
+  readonly provenance: Provenance;
+  /** What an invalidation may select by although a look-up does not, such as a context entry's domain ID. */
+  readonly marks: Labels | undefined;
+  slot: number;
+}
+
+/** The entries that an invalidation selects. Each part that is left out selects all. */
+export interface Scope<TagField extends string> {
+  /** The command or register, for traces and reports. */
+  readonly cause: string;
+  readonly tag?: Readonly<Partial<Record<TagField, number>>>;
+  /** Inclusive. An entry is selected if it overlaps the range. */
+  readonly first?: number;
+  readonly last?: number;
+  /** Only entries of this size, as a level hint asks. */
+  readonly span?: number;
+  readonly marks?: Labels;
+}
+
+/** The entries of one tag and one size, by `first / span`. */
+interface Shelf<Value> {
+  readonly span: number;
+  readonly entries: Map<number, CacheEntry<Value>>;
+}
+
+export class Cache<Value, TagField extends string = never> {
+  readonly statistics = { hits: 0, misses: 0, fills: 0, evictions: 0, invalidated: 0 };
+  /** By tag, smallest span first. */
+  private readonly shelves = new Map<number, Shelf<Value>[]>();
+  private readonly slots: CacheEntry<Value>[] = [];
+  private deferred: Scope<TagField>[] = [];
+  private readonly tagFields: { name: TagField; shift: number; width: number }[] = [];
+  private readonly capacity: number;
+  private readonly random: Random;
+
+  /**
+   * @param capacity The number of entries in `faithful` and `lazy` mode. A full cache replaces at random.
+   * @param tagWidths The parts of a tag with their widths in bits, such as `{ vmid: 16, asid: 16 }`; 53 at most.
+   */
+  constructor(
+    private readonly owner: CacheOwner,
+    readonly name: string,
+    capacity: number,
+    tagWidths?: Readonly<Record<TagField, number>>,
+  ) {
+    this.capacity = { faithful: capacity, lazy: capacity, hoard: HOARD_CAPACITY, off: 0 }[owner.cacheMode];
+    this.random = new Random(owner.seed, `${owner.id}.${name}`);
+    let shift = 0;
+    for (const [field, width] of Object.entries<number>(tagWidths ?? {})) {
+      this.tagFields.push({ name: field as TagField, shift, width });
+      shift += width;
+    }
+    if (shift > 53) throw new RangeError(`the tag of ${name} has more than 53 bits`);
+  }
+
+  get entries(): readonly CacheEntry<Value>[] {
+    return this.slots;
+  }
+
+  /** Packs a tag, once, for many look-ups. A cache without tags uses 0. */
+  tag(parts: Readonly<Record<TagField, number>>): number {
+    return this.tagFields.reduce(
+      (tag, { name, shift, width }) => tag + extract(parts[name], 0, width) * pow2(shift),
+      0,
+    );
+  }
+
+  unpack(tag: number): Record<TagField, number> {
+    const parts = this.tagFields.map(({ name, shift, width }) => [name, extract(tag, shift, width)]);
+    return Object.fromEntries(parts) as Record<TagField, number>;
+  }
+
+  /** The smallest entry that covers a key. It allocates nothing. */
+  lookup(tag: number, key: number): CacheEntry<Value> | undefined {
+    const entry = this.peek(tag, key);
+    if (entry) this.statistics.hits++;
+    else this.statistics.misses++;
+    return entry;
+  }
+
+  /** A look-up that leaves no mark. */
+  peek(tag: number, key: number): CacheEntry<Value> | undefined {
+    const shelves = this.shelves.get(tag);
+    if (!shelves) return undefined;
+    for (const { span, entries } of shelves) {
+      const entry = entries.get(Math.floor(key / span));
+      if (entry) return entry;
+    }
+    return undefined;
+  }
+
+  /** Caches a value for the aligned `span` keys around `key`. It returns the entry even when the cache is off. */
+  fill(
+    tag: number,
+    key: number,
+    span: number,
+    value: Value,
+    provenance: Provenance,
+    marks?: Labels,
+  ): CacheEntry<Value> {
+    const index = Math.floor(key / span);
+    const entry = { tag, first: index * span, span, value, provenance, marks, slot: -1 };
+    if (this.capacity === 0) return entry;
+    const replaced = this.shelfOf(tag, span)?.entries.get(index);
+    if (replaced) this.drop(replaced);
+    else if (this.slots.length >= this.capacity) {
+      this.drop(this.random.pick(this.slots));
+      this.statistics.evictions++;
+    }
+    (this.shelfOf(tag, span) ?? this.addShelf(tag, span)).entries.set(index, entry);
+    entry.slot = this.slots.push(entry) - 1;
+    this.statistics.fills++;
+    return entry;
+  }
+
+  /** Starts an invalidation. Software may rely on it only after `sync`, and a lazy cache waits until then. */
+  invalidate(scope: Scope<TagField>): void {
+    if (this.owner.cacheMode !== 'lazy') this.apply(scope);
+    else if (this.deferred.push(scope) > MAX_DEFERRED) this.sync();
+  }
+
+  /** Completes the invalidations that have been started. */
+  sync(): void {
+    if (this.deferred.length === 0) return;
+    const scopes = this.deferred;
+    this.deferred = [];
+    for (const scope of scopes) this.apply(scope);
+  }
+
+  /** Hardware's own removal of an entry, for instance to walk again and set a dirty flag. */
+  drop(entry: CacheEntry<Value>): void {
+    const shelf = this.shelfOf(entry.tag, entry.span);
+    if (entry.slot < 0 || !shelf) return;
+    shelf.entries.delete(entry.first / entry.span);
+    if (shelf.entries.size === 0) {
+      const rest = (this.shelves.get(entry.tag) ?? []).filter((other) => other !== shelf);
+      if (rest.length > 0) this.shelves.set(entry.tag, rest);
+      else this.shelves.delete(entry.tag);
+    }
+    const last = this.slots.pop();
+    if (last && last !== entry) this.slots[(last.slot = entry.slot)] = last;
+    entry.slot = -1;
+  }
+
+  /** Loses everything, as at a reset. */
+  clear(): void {
+    for (const entry of this.slots) entry.slot = -1;
+    this.slots.length = 0;
+    this.shelves.clear();
+    this.deferred = [];
+  }
+
+  /** The statistics as `tlb.hits` and so on, for a model's counters. */
+  counters(): Record<string, number> {
+    const all = { ...this.statistics, entries: this.slots.length };
+    return Object.fromEntries(Object.entries(all).map(([name, count]) => [`${this.name}.${name}`, count]));
+  }
+
+  private apply(scope: Scope<TagField>): void {
+    const selected = this.tagsIn(scope).flatMap((tag) =>
+      (this.shelves.get(tag) ?? []).flatMap((shelf) => select(shelf, scope)),
+    );
+    for (const entry of selected) this.drop(entry);
+    this.statistics.invalidated += selected.length;
+    this.owner.trace.invalidation.emit(this.owner.id, {
+      cache: this.name,
+      cause: scope.cause,
+      dropped: selected.length,
+    });
+  }
+
+  private tagsIn({ tag: parts }: Scope<TagField>): number[] {
+    const given = this.tagFields.filter(({ name }) => parts?.[name] !== undefined);
+    if (given.length === this.tagFields.length) return [this.tag(parts as Record<TagField, number>)];
+    return [...this.shelves.keys()].filter((tag) =>
+      given.every(({ name, shift, width }) => extract(tag, shift, width) === extract(parts?.[name] ?? 0, 0, width)),
+    );
+  }
+
+  private shelfOf(tag: number, span: number): Shelf<Value> | undefined {
+    return this.shelves.get(tag)?.find((shelf) => shelf.span === span);
+  }
+
+  private addShelf(tag: number, span: number): Shelf<Value> {
+    const shelf: Shelf<Value> = { span, entries: new Map() };
+    this.shelves.set(
+      tag,
+      [...(this.shelves.get(tag) ?? []), shelf].sort((a, b) => a.span - b.span),
+    );
+    return shelf;
+  }
+}
+
+/** Costs the smaller of the range and the shelf, so one page never scans a cache. */
+function select<Value>({ span, entries }: Shelf<Value>, scope: Scope<string>): CacheEntry<Value>[] {
+  if (scope.span !== undefined && scope.span !== span) return [];
+  const first = Math.floor((scope.first ?? 0) / span);
+  const last = Math.floor((scope.last ?? Infinity) / span);
+  const found: CacheEntry<Value>[] = [];
+  if (last - first < entries.size) {
+    for (let step = 0; step <= last - first; step++) {
+      const entry = entries.get(first + step);
+      if (entry) found.push(entry);
+    }
+  } else {
+    for (const [index, entry] of entries) if (index >= first && index <= last) found.push(entry);
+  }
+  const marks = Object.entries(scope.marks ?? {});
+  return marks.length === 0
+    ? found
+    : found.filter((entry) => marks.every(([name, value]) => entry.marks?.[name] === value));
+}
