@@ -2,6 +2,7 @@ import { lstatSync, rmSync, type Stats } from 'node:fs';
 import { connect } from 'node:net';
 import { resolve } from 'node:path';
 import { InputError, messageOf } from '../devices/core/errors.js';
+import { onExit } from './cleanup.js';
 
 /** `sun_path` holds 108 bytes, the last of them a NUL. */
 const MAX_PATH_BYTES = 107;
@@ -24,7 +25,7 @@ function isSameFile(path: string, file: Stats): boolean {
 
 /**
  * Has `listen` create a socket at `path`. A socket that a dead process left there is removed first; a live one, or
- * any other file, is an InputError. Returns the function that removes the new socket's file.
+ * any other file, is an InputError. The new socket's file goes at exit, or when the returned function is called.
  */
 export async function claimSocketPath(
   path: string,
@@ -46,7 +47,7 @@ export async function claimSocketPath(
   }
   const absolute = resolve(path);
   const file = lstatSync(absolute);
-  return () => {
+  return onExit(() => {
     if (isSameFile(absolute, file)) rmSync(absolute, { force: true });
-  };
+  });
 }
