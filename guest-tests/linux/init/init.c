@@ -21,7 +21,7 @@
 #include <unistd.h>
 #include <utmp.h>
 
-#include "../lib/request.h"
+#include "lib/request.h"
 #include "link.h"
 
 #define CHUNK 8192

@@ -13,7 +13,7 @@
 #include <termios.h>
 #include <unistd.h>
 
-#include "../lib/request.h"
+#include "lib/request.h"
 
 struct control_device {
 	uint32_t id, version, checkpoint, send, reply;

@@ -1,0 +1,97 @@
+/** Judges the kernel's log, which init forwards record by record. */
+
+const LEVEL = { error: 3, warning: 4 } as const;
+const MAX_LINES = 100_000;
+const MAX_REPORTED = 40;
+
+/** The kernel's own reports of a bug. */
+const SPLAT =
+  /^(WARNING: |BUG: |kernel BUG at|Oops|Internal error|UBSAN|Unable to handle kernel|INFO: task .* blocked|rcu: INFO|watchdog: BUG|irq \d+: nobody cared)/;
+const IOMMU_DRIVER = /smmu|iommu|DMAR|mtk-smi|vfio|\.mmu\b/i;
+/** A message from a device's driver begins with the names of both. */
+const DEVICE_MESSAGE = /^\S+ ([0-9a-f]{4}:[0-9a-f]{2}:[0-9a-f]{2}\.\d|[0-9a-f]+\.[\w-]+|nvme\d+): /;
+
+/** How drivers report a DMA that the IOMMU refused. arm-smmu-v3 does so at level info. */
+const FAULT_REPORT = new RegExp(
+  [
+    /smmu.*(event 0x[0-9a-f]+ received|event: |\t0x[0-9a-f]{16}|(un)?priv (data|inst) (read|write))/,
+    /DMAR: (DRHD: handling fault status|\[DMA (Read|Write)|Dump dmar\d+ table|(scalable mode )?(root|context) entry)/,
+    /DMAR: (pasid (dir|table) entry|pte level|PTE not present)/,
+    /mtk-iommu.*fault type=/,
+    /omap-iommu.*(errs:0x|iommu fault)/,
+    /(arm_smmu_evtq_thread|dmar_fault|mtk_iommu_isr): \d+ callbacks suppressed/,
+  ]
+    .map(({ source }) => source)
+    .join('|'),
+);
+
+/** What a healthy kernel says about the way we run it. */
+const HARMLESS = [
+  /MSI interrupts are not secure/,
+  /loading out-of-tree module taints kernel/,
+  /module verification failed/,
+];
+
+interface Line {
+  readonly level: number;
+  readonly text: string;
+  claimed: boolean;
+}
+
+/** `splats`: only the kernel's reports of bugs count. `drivers`: also what devices' drivers complain of. */
+export type Strictness = 'splats' | 'drivers';
+
+function isProblem({ level, text }: Line, strictness: Strictness): boolean {
+  if (level <= LEVEL.warning && SPLAT.test(text)) return true;
+  if (strictness === 'splats' || HARMLESS.some((pattern) => pattern.test(text))) return false;
+  if (level <= LEVEL.warning && IOMMU_DRIVER.test(text)) return true;
+  return FAULT_REPORT.test(text) || (level <= LEVEL.error && DEVICE_MESSAGE.test(text));
+}
+
+/** The log since the last verdict, and what is allowed in it. */
+export class KernelLog {
+  private lines: Line[] = [];
+  private allowed: RegExp[] = [];
+
+  /** Takes a record as /dev/kmsg gives it: `PRIORITY,SEQUENCE,TIME,FLAGS;TEXT`. */
+  add(record: string): void {
+    const priority = parseInt(record);
+    // Above 7, the facility is not the kernel's: a program wrote the line.
+    const level = priority > 7 ? 7 : priority;
+    const text = record
+      .slice(record.indexOf(';') + 1)
+      .replace(/\\x([0-9a-f]{2})/g, (_, code: string) => String.fromCharCode(parseInt(code, 16)));
+    if (this.lines.length < MAX_LINES) this.lines.push({ level, text, claimed: false });
+  }
+
+  allow(...patterns: RegExp[]): void {
+    if (this.allowed.length < MAX_LINES) this.allowed.push(...patterns);
+  }
+
+  /** The first line that matches and is not yet claimed. It is then no problem. */
+  claim(matches: (text: string) => boolean): string | undefined {
+    const line = this.lines.find(({ claimed, text }) => !claimed && matches(text));
+    if (line) line.claimed = true;
+    return line?.text;
+  }
+
+  /** Claims a driver's report of a fault at an address, and allows all other such reports. */
+  claimFault(iova: bigint): string | undefined {
+    if (!this.allowed.includes(FAULT_REPORT)) this.allow(FAULT_REPORT);
+    const address = new RegExp(`\\b(0x)?0*${iova.toString(16)}\\b`);
+    return this.claim((text) => FAULT_REPORT.test(text) && address.test(text));
+  }
+
+  /** Returns the log from the first unexpected line on, if there is one, and starts afresh. */
+  takeProblems(strictness: Strictness): string | undefined {
+    const { lines, allowed } = this;
+    this.lines = [];
+    this.allowed = [];
+    const first = lines.findIndex(
+      (line) => !line.claimed && isProblem(line, strictness) && !allowed.some((pattern) => pattern.test(line.text)),
+    );
+    if (first < 0) return undefined;
+    const shown = lines.slice(first, first + MAX_REPORTED).map(({ text }) => text);
+    return `unexpected in the kernel's log:\n${shown.join('\n')}`;
+  }
+}

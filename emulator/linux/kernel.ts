@@ -1,0 +1,76 @@
+/** Which kernel to boot. */
+import { existsSync, readFileSync, statSync } from 'node:fs';
+import { join, resolve } from 'node:path';
+import { InputError } from '../../devices/core/errors.js';
+import { isElf } from './elf.js';
+import { Modules } from './modules.js';
+import { type Arch, debianKernel, testKernel, type TestKernelName } from './tools/index.js';
+
+export interface KernelOptions {
+  readonly kernel?: string;
+  readonly modules?: string;
+  readonly kernelBuild?: string;
+  readonly testKernel?: string;
+}
+
+export interface GuestKernel {
+  readonly image: string;
+  readonly modules: Modules;
+  /** What our guest module is built against, if there is such a tree. */
+  readonly buildTree: string | undefined;
+}
+
+const IMAGE_IN_TREE: Record<Arch, string> = {
+  arm64: 'arch/arm64/boot/Image',
+  armhf: 'arch/arm/boot/zImage',
+  amd64: 'arch/x86/boot/bzImage',
+};
+const PE_MACHINES: Partial<Record<number, Arch>> = { 0xaa64: 'arm64', 0x1c2: 'armhf', 0x8664: 'amd64' };
+const ELF_X86_64 = 62;
+/** Smaller than any kernel. */
+const MIN_IMAGE_SIZE = 0x10000;
+
+/** The architecture that an image's header names, by the boot protocols in Linux's documentation. */
+function archOf(image: Buffer): Arch | undefined {
+  if (image.length < MIN_IMAGE_SIZE) return undefined;
+  const has = (offset: number, magic: string): boolean =>
+    image.toString('latin1', offset, offset + magic.length) === magic;
+  if (has(0x38, 'ARMd') || has(0, '\x1f\x8b')) return 'arm64';
+  if (has(0x24, '\x18\x28\x6f\x01')) return 'armhf';
+  if (has(0x202, 'HdrS') || (isElf(image) && image.readUInt16LE(18) === ELF_X86_64)) return 'amd64';
+  return has(4, 'zimg') ? PE_MACHINES[image.readUInt16LE(image.readUInt16LE(0x3c) + 4)] : undefined;
+}
+
+function checkImage(path: string, arch: Arch): void {
+  if (!statSync(path, { throwIfNoEntry: false })?.isFile()) throw new InputError(`There is no kernel image ${path}.`);
+  const found = archOf(readFileSync(path));
+  if (found === arch) return;
+  const problem = found ? `is a kernel for ${found}` : 'is not a kernel image';
+  throw new InputError(`${path} ${problem}. This machine boots a file like ${IMAGE_IN_TREE[arch]}.`);
+}
+
+function checkFolder(option: string, path: string | undefined): void {
+  if (path !== undefined && !statSync(path, { throwIfNoEntry: false })?.isDirectory()) {
+    throw new InputError(`${option}: there is no folder ${path}.`);
+  }
+}
+
+export async function chooseKernel(arch: Arch, options: KernelOptions): Promise<GuestKernel> {
+  const { kernel, modules, kernelBuild } = options;
+  checkFolder('--modules', modules);
+  checkFolder('--kernel-build', kernelBuild);
+  const image = kernel ?? (kernelBuild && join(kernelBuild, IMAGE_IN_TREE[arch]));
+  if (image === undefined) {
+    const name = options.testKernel as TestKernelName | undefined;
+    const ours = await (name === undefined ? debianKernel(arch) : testKernel(name));
+    checkImage(ours.image, arch);
+    return { image: ours.image, modules: new Modules(modules ?? ours.modules), buildTree: ours.buildTree };
+  }
+  checkImage(image, arch);
+  const linkedTree = modules && join(modules, 'build');
+  return {
+    image: resolve(image),
+    modules: new Modules(modules ?? kernelBuild),
+    buildTree: kernelBuild ?? (linkedTree && existsSync(linkedTree) ? linkedTree : undefined),
+  };
+}
