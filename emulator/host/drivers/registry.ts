@@ -1,0 +1,6 @@
+import type { DriverFactory } from './driver.js';
+
+/** By the IOMMU's type in a machine file. */
+export const IOMMU_DRIVERS: Readonly<Record<string, DriverFactory | undefined>> = {
+  // One line for each.
+};

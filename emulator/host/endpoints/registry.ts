@@ -1,0 +1,6 @@
+import type { EndpointDriver } from './endpoint.js';
+
+/** By the device's type in a machine file. */
+export const ENDPOINT_DRIVERS: Readonly<Record<string, EndpointDriver | undefined>> = {
+  // One line for each.
+};
