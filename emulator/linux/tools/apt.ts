@@ -120,7 +120,8 @@ async function download(set: PackageSet, folder: string): Promise<void> {
     // Even fresh lists can name a version that a point release has just replaced.
     await (apt.fresh ? apt.download(set, folder).catch(anew) : anew()).catch((error: unknown) => {
       throw new MissingToolError(
-        `Cannot get ${what} from Debian ${RELEASE}. IOMMULAB_MIRROR names another mirror.\n${messageOf(error)}`,
+        `Cannot get ${what} from Debian ${RELEASE}. To use another mirror or newer keys, ` +
+          `set IOMMULAB_MIRROR or IOMMULAB_KEYRING.\n${messageOf(error)}`,
       );
     });
   });

@@ -95,6 +95,9 @@ export async function buildGuestModule(
   const modulesIn = (folder: string): string[] => readdirSync(folder).filter((name) => name.endsWith('.ko'));
 
   const entry = await cached(`modules/${arch}-${digest(...contents, ...identityOf(tree))}`, async (folder, scratch) => {
+    // Kbuild splits paths at these.
+    const awkward = [tree, scratch].find((path) => /[\s:]/.test(path));
+    if (awkward) throw new InputError(`Linux cannot build with a space or colon in a path, as in ${awkward}.`);
     const ours = tree.startsWith(`${cachePath()}/`);
     const { variables, path } = ours ? await debianCompiler(arch) : await matchingCompiler(arch, tree, config);
     progress(`building the module in ${sourceDir} for ${arch}`);

@@ -1,5 +1,6 @@
-import { readFileSync, statSync } from 'node:fs';
+import { existsSync, readFileSync, statSync } from 'node:fs';
 import { basename, dirname, extname, join, resolve } from 'node:path';
+import { InputError, messageOf } from '../../../devices/core/errors.js';
 import { ARCHES, hostArch, type Arch } from './arch.js';
 import { cached, digest } from './cache.js';
 import { debianFiles } from './debian.js';
@@ -16,6 +17,10 @@ export interface ProgramOptions {
 
 const FLAGS = ['-static', '-O2', '-Wall', '-pthread', '-pipe', '-s'];
 
+function isFile(path: string): boolean {
+  return existsSync(path) && statSync(path).isFile();
+}
+
 /** The contents of some sources and of every header of the caller's that they reach. */
 function contentsOf(sources: string[], includeDirs: string[]): Buffer[] {
   const files = new Set(sources);
@@ -25,7 +30,7 @@ function contentsOf(sources: string[], includeDirs: string[]): Buffer[] {
     contents.push(content);
     for (const [, name] of content.toString().matchAll(/^\s*#\s*include\s*["<]([^">]+)/gm)) {
       const places = [dirname(file), ...includeDirs].map((folder) => resolve(folder, name));
-      for (const place of places) if (statSync(place, { throwIfNoEntry: false })?.isFile()) files.add(place);
+      for (const place of places.filter(isFile)) files.add(place);
     }
   }
   return contents;
@@ -49,6 +54,8 @@ export async function compileGuestProgram(
   const { name = basename(sources[0], extname(sources[0])), flags = [] } = options;
   const files = sources.map((source) => resolve(source));
   const includeDirs = (options.includeDirs ?? []).map((folder) => resolve(folder));
+  const missing = files.find((file) => !isFile(file));
+  if (missing) throw new InputError(`There is no source file ${missing}.`);
   const key = digest(...FLAGS, ...flags, ...contentsOf(files, includeDirs));
   const entry = await cached(`programs/${arch}-${name}-${key}`, async (folder, scratch) => {
     const compiler = await findCompiler(arch);
@@ -65,7 +72,9 @@ export async function compileGuestProgram(
       {
         env: { ...withoutBuildSettings(), ...compiler.env, TMPDIR: scratch },
       },
-    );
+    ).catch((error: unknown) => {
+      throw new InputError(`${name} does not compile for ${arch}. ${messageOf(error)}`);
+    });
   });
   return join(entry, name);
 }

@@ -1,5 +1,14 @@
 /** Small kernels built from Debian's linux-source, with what Debian's own kernels lack. */
-import { copyFileSync, existsSync, mkdirSync, readFileSync, readdirSync, rmSync, writeFileSync } from 'node:fs';
+import {
+  copyFileSync,
+  existsSync,
+  mkdirSync,
+  readFileSync,
+  readdirSync,
+  rmSync,
+  statSync,
+  writeFileSync,
+} from 'node:fs';
 import { availableParallelism } from 'node:os';
 import { join } from 'node:path';
 import { InputError } from '../../../devices/core/errors.js';
@@ -14,14 +23,15 @@ import { pathWith, progress, run } from './run.js';
 import { debianToolchain, withoutBuildSettings } from './toolchain.js';
 
 const SOURCE_PACKAGE = 'linux-source-6.12';
-const IMAGES: Partial<Record<Arch, string>> = { arm64: 'Image', amd64: 'bzImage' };
+const IMAGES = { arm64: 'Image', amd64: 'bzImage' };
+const COPY_LIFETIME_MS = 24 * 60 * 60 * 1000;
 
 const RECIPES = {
   arm64: { arch: 'arm64', fragments: ['common', 'arm64', 'pages-4k', 'mediatek'] },
   amd64: { arch: 'amd64', fragments: ['common', 'amd64'] },
   'arm64-16k': { arch: 'arm64', fragments: ['common', 'arm64', 'pages-16k'] },
   'arm64-64k': { arch: 'arm64', fragments: ['common', 'arm64', 'pages-64k'] },
-} satisfies Record<string, { arch: Arch; fragments: string[] }>;
+} satisfies Record<string, { arch: keyof typeof IMAGES; fragments: string[] }>;
 
 export type TestKernelName = keyof typeof RECIPES;
 export const TEST_KERNELS = Object.keys(RECIPES) as TestKernelName[];
@@ -45,21 +55,23 @@ function kernelSource(): Promise<string> {
 
 type Make = (...targets: string[]) => Promise<string>;
 
-/** Kbuild with Debian's tools alone. Its own helpers are linked statically, as the host's C library may be older. */
+/** Kbuild with Debian's tools alone. Its own helpers use Debian's C library, as the host's may be older. */
 async function kbuild(arch: Arch, source: string, buildTree: string): Promise<Make> {
   const [target, native] = [await debianToolchain(arch), await debianToolchain(hostArch())];
   const tools = await hostPrograms({ packages: ['bc', 'bison', 'flex', 'libelf-dev', 'libc6-dev'] });
   const nativePrefix = `${ARCHES[hostArch()].triplet}-`;
+  const libraries = join(tools, 'usr/lib', ARCHES[hostArch()].triplet);
+  const [loader] = readdirSync(libraries).filter((name) => name.startsWith('ld-linux'));
   const variables = {
     O: buildTree,
     ARCH: ARCHES[arch].kernelArch,
     CROSS_COMPILE: `${ARCHES[arch].triplet}-`,
     CC: target.gcc,
-    HOSTCC: `${native.gcc} --sysroot=${tools} -static`,
+    HOSTCC: `${native.gcc} --sysroot=${tools}`,
+    HOSTLDFLAGS: `-L${libraries} -Wl,--dynamic-linker=${libraries}/${loader},-rpath=${libraries},--disable-new-dtags`,
     HOSTLD: `${nativePrefix}ld`,
     HOSTAR: `${nativePrefix}ar`,
     HOSTPKG_CONFIG: 'false',
-    LIBELF_LIBS: '-lelf -lz -lzstd',
     DEPMOD: 'true',
   };
   const env = {
@@ -100,7 +112,7 @@ async function build(name: TestKernelName, wanted: string, source: string, build
   const make = await kbuild(arch, source, buildTree);
   progress(`building the ${name} test kernel in ${buildTree}`);
   await configure(make, buildTree, wanted);
-  const target = IMAGES[arch] ?? 'zImage';
+  const target = IMAGES[arch];
   await make(target, 'modules');
   const [image, config] = [
     join(buildTree, 'arch', ARCHES[arch].kernelArch, 'boot', target),
@@ -117,6 +129,16 @@ async function build(name: TestKernelName, wanted: string, source: string, build
   return id;
 }
 
+/** Drops the stamp of a tree that is about to change, and the copies that are too old for any run to be using. */
+function forgetBuilds(folder: string): void {
+  mkdirSync(folder, { recursive: true });
+  for (const name of readdirSync(folder).filter((each) => each !== 'build')) {
+    const path = join(folder, name);
+    const old = Date.now() - statSync(path).mtimeMs > COPY_LIFETIME_MS;
+    if (old || name.startsWith('built-')) rmSync(path, { recursive: true });
+  }
+}
+
 /**
  * A test kernel, built on first use and whenever its fragments change. `rebuild` also picks up changes to its source.
  */
@@ -131,15 +153,15 @@ export async function testKernel(name: TestKernelName, options: { rebuild?: bool
   const buildTree = cachePath(entry, 'build');
   const source = await kernelSource();
 
-  // The stamp names the last finished build of these fragments.
+  // The stamp exists while the build tree holds a finished build of these fragments, and names its copy.
   const stamp = cachePath(entry, `built-${digest(...(wanted.match(/CONFIG_\w+(=.*| is not set)/g) ?? []))}`);
   const built = (): string => (!options.rebuild && existsSync(stamp) ? readFileSync(stamp, 'utf8') : '');
   const id =
     built() ||
     (await withLock(entry, async () => {
       if (built()) return built();
+      forgetBuilds(cachePath(entry));
       const made = await build(name, wanted, source, buildTree);
-      rmSync(stamp, { force: true });
       writeFileSync(stamp, made);
       return made;
     }));
