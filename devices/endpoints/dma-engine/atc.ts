@@ -1,0 +1,70 @@
+/** A function's address translation cache (PCIe base specification, §10.3). */
+import type { AtsInvalidation, Translation } from '../../core/ats.js';
+import { alignDown } from '../../core/bits.js';
+import { NO_PASID } from '../../core/dma.js';
+import type { Attributes } from './port.js';
+
+export interface AtcEntry {
+  readonly pasid: number;
+  readonly privileged: boolean;
+  /** The first untranslated page. */
+  readonly first: number;
+  readonly translation: Translation;
+}
+
+export function grants({ read, write, execute }: Translation, writing: boolean, attributes: Attributes): boolean {
+  return writing ? write : read && (execute || !attributes.execute);
+}
+
+function overlaps({ first, translation }: AtcEntry, page: number, pages: number): boolean {
+  return first < page + pages && page < first + translation.pages;
+}
+
+function answersFor(entry: AtcEntry, page: number, { pasid, privileged }: Attributes): boolean {
+  return entry.pasid === pasid && entry.privileged === privileged && overlaps(entry, page, 1);
+}
+
+/** It keeps whatever the rules let it keep, and when it is full the oldest entry goes. */
+export class Atc {
+  /** Oldest first. */
+  entries: AtcEntry[] = [];
+
+  constructor(private readonly capacity: number) {}
+
+  lookup(page: number, attributes: Attributes): AtcEntry | undefined {
+    for (let i = this.entries.length - 1; i >= 0; i--) {
+      if (answersFor(this.entries[i], page, attributes)) return this.entries[i];
+    }
+    return undefined;
+  }
+
+  /** `replaced` is an entry for the same page that granted too little. */
+  fill(page: number, { pasid, privileged }: Attributes, translation: Translation, replaced?: AtcEntry): AtcEntry {
+    const entry = { pasid, privileged, first: alignDown(page, translation.pages), translation };
+    if (replaced) this.drop((other) => other === replaced);
+    if (this.entries.push(entry) > this.capacity) this.entries.shift();
+    return entry;
+  }
+
+  /** §10.3.8: without a PASID, an invalidation also takes every entry that has one, at any address. */
+  invalidate({ pasid, global, page, pages }: AtsInvalidation, unitPages: number): void {
+    const span = Math.max(pages, unitPages);
+    const first = alignDown(page, span);
+    this.drop((entry) => {
+      if (entry.pasid === NO_PASID) return pasid === NO_PASID && overlaps(entry, first, span);
+      return pasid === NO_PASID || ((global || entry.pasid === pasid) && overlaps(entry, first, span));
+    });
+  }
+
+  dropPasid(pasid: number): void {
+    this.drop((entry) => entry.pasid === pasid);
+  }
+
+  clear(): void {
+    this.entries = [];
+  }
+
+  private drop(selected: (entry: AtcEntry) => boolean): void {
+    this.entries = this.entries.filter((entry) => !selected(entry));
+  }
+}
