@@ -1,6 +1,7 @@
+import { dmaEngineDriver } from './dma-engine.js';
 import type { EndpointDriver } from './endpoint.js';
 
 /** By the device's type in a machine file. */
 export const ENDPOINT_DRIVERS: Readonly<Record<string, EndpointDriver | undefined>> = {
-  // One line for each.
+  'dma-engine': dmaEngineDriver,
 };
