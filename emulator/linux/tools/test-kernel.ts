@@ -96,7 +96,9 @@ function objectCounter(): (output: string) => void {
 }
 
 async function configure(make: Make, buildTree: string, wanted: string): Promise<void> {
-  const file = join(buildTree, 'wanted.config');
+  const [file, applied] = [join(buildTree, 'wanted.config'), join(buildTree, 'applied.config')];
+  if (existsSync(applied) && readFileSync(applied, 'utf8') === wanted) return;
+  rmSync(applied, { force: true });
   mkdirSync(buildTree, { recursive: true });
   writeFileSync(file, wanted);
   await make(`KCONFIG_ALLCONFIG=${file}`, 'allnoconfig');
@@ -104,6 +106,7 @@ async function configure(make: Make, buildTree: string, wanted: string): Promise
   if (unmet.length > 0) {
     throw new InputError(`Kconfig did not take these options; look at what they depend on:\n${unmet.join('\n')}`);
   }
+  writeFileSync(applied, wanted);
 }
 
 /** Builds a kernel and copies it out of its build tree, so that a later build cannot disturb a run that boots it. */
