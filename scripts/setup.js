@@ -49,7 +49,7 @@ export function sourcesIn(folder) {
 
 /** @returns {void} */
 export function setUp() {
-  once('node_modules/.installed', readFileSync(join(root, 'package-lock.json')), () =>
+  once('node_modules/.installed-from', readFileSync(join(root, 'package-lock.json')), () =>
     run('Installing dependencies', 'npm', ['ci', '--ignore-scripts', '--include=dev', '--loglevel=error']),
   );
   const sources = ['scripts/build.js', ...['devices', 'iommu', 'emulator', 'guest-tests'].flatMap(sourcesIn)];

@@ -6,11 +6,13 @@ import type { ComponentType, JsonObject, PlatformComponent, PlatformContext } fr
 import type { DeviceTreeProperties } from '../../devices/core/device-tree.js';
 import { NO_PASID, type DmaRequest, type DmaRoute } from '../../devices/core/dma.js';
 import type { CacheMode } from './cache.js';
+import type { Sanitizer } from './sanitizer.js';
 
 export interface IommuContext extends PlatformContext {
   readonly base: number;
   readonly memory: AddressSpace;
   readonly cacheMode: CacheMode;
+  readonly sanitizer: Sanitizer;
 }
 
 /** A platform device's connection to an IOMMU. */

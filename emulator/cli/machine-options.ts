@@ -1,0 +1,73 @@
+/** The options of every command that builds a machine. */
+import { InvalidArgumentError, Option, type Command } from 'commander';
+import { parseWhole } from '../../devices/core/properties.js';
+import { CACHE_MODES, type CacheMode } from '../../iommu/common/cache.js';
+import { SANITIZE_MODES, type Finding, type SanitizeMode } from '../../iommu/common/sanitizer.js';
+import type { MachineOptions } from '../machine/create.js';
+import type { Machine } from '../machine/machine.js';
+import { indent, printable, writeOutput } from './output.js';
+
+export interface MachineFlags {
+  readonly device?: string[];
+  readonly set?: Record<string, string>;
+  readonly caches?: CacheMode;
+  readonly sanitize: SanitizeMode;
+  readonly findings?: string;
+  readonly seed?: number;
+}
+
+/** Commander's parser for an option that may be repeated. */
+export function collect(value: string, earlier: string[] = []): string[] {
+  return [...earlier, value];
+}
+
+/** Commander's parser for a whole number within inclusive bounds. */
+export function wholeNumber(min: number, max: number): (text: string) => number {
+  return (text) => {
+    const value = Number(parseWhole(text));
+    if (value >= min && value <= max) return value;
+    throw new InvalidArgumentError(`Expected a whole number from ${min} to ${max}.`);
+  };
+}
+
+function collectSetting(setting: string, earlier: Record<string, string> = {}): Record<string, string> {
+  const [, name, value] = /^([^.=]+\.[^=]+)=(.*)$/s.exec(setting) ?? [];
+  if (name === undefined) throw new InvalidArgumentError('Expected ID.KEY=VALUE.');
+  return { ...earlier, [name]: value };
+}
+
+export function addMachineOptions(command: Command, sanitize: SanitizeMode): Command {
+  return command
+    .optionsGroup('Machine options:')
+    .option('--device <TYPE[,KEY=VALUE]...>', "add a device, and leave out the board's default ones", collect)
+    .option('--set <ID.KEY=VALUE>', 'change a property', collectSetting)
+    .addOption(new Option('--caches <MODE>', 'how the IOMMU caches behave; faithful unless given').choices(CACHE_MODES))
+    .addOption(new Option('--sanitize <MODE>', 'what a finding does').choices(SANITIZE_MODES).default(sanitize))
+    .option('--findings <FILE>', 'write findings as JSON lines')
+    .option('--seed <N>', 'the seed of every random choice', wholeNumber(0, Number.MAX_SAFE_INTEGER))
+    .optionsGroup('Options:');
+}
+
+/** For `loadMachine`. */
+export function machineOptions({ device, set, caches, sanitize, seed }: MachineFlags): MachineOptions {
+  return { devices: device, set, caches, sanitize, seed };
+}
+
+export function formatFinding({ rule, iommu, message }: Finding): string {
+  return `${iommu}: ${rule}\n${indent(message, 2)}`;
+}
+
+/**
+ * Starts the `--findings` file, so that a bad path is refused before any work. The returned function sends a
+ * machine's findings to that file and to standard error as they occur.
+ */
+export function findingsLog({ findings: path, sanitize }: MachineFlags): (machine: Machine) => void {
+  if (path !== undefined) writeOutput(path, '');
+  return (machine) =>
+    void machine.sanitizer.events.subscribe((finding) => {
+      process.stderr.write(
+        `sanitizer ${sanitize === 'error' ? 'error' : 'warning'}: ${printable(formatFinding(finding))}\n`,
+      );
+      if (path !== undefined) writeOutput(path, `${JSON.stringify({ ...finding, machine: machine.name })}\n`, 'a');
+    });
+}

@@ -1,0 +1,116 @@
+/** The results of `test` and `linux`: as text while they come, and as JSON or JUnit at the end. */
+import type { Command } from 'commander';
+import type { Finding } from '../../iommu/common/sanitizer.js';
+import { formatFinding, type MachineFlags } from './machine-options.js';
+import { EXIT, indent, printable, printJson, printLine, writeOutput } from './output.js';
+
+export interface TestResult {
+  readonly name: string;
+  readonly machine: string;
+  readonly status: 'passed' | 'failed' | 'skipped';
+  /** Why it failed or was skipped. */
+  readonly message?: string;
+  /** What it printed. */
+  readonly output?: string;
+  /** The hardware variant, with `--thorough`. */
+  readonly variant?: string;
+  readonly seconds?: number;
+}
+
+export interface ReportFlags extends Pick<MachineFlags, 'sanitize'> {
+  readonly json?: boolean;
+  readonly junit?: string;
+}
+
+export function addReportOptions(command: Command): Command {
+  return command
+    .option('--json', 'print the results as JSON')
+    .option('--junit <FILE>', 'write the results as JUnit XML');
+}
+
+const MARKS = { passed: 'ok  ', failed: 'FAIL', skipped: 'skip' };
+
+export class Report {
+  private readonly tests: TestResult[] = [];
+  private readonly findings: Finding[] = [];
+
+  /** @param quiet Prints no text, for a run whose standard output is a user's script's. */
+  constructor(
+    private readonly flags: ReportFlags,
+    private readonly quiet = false,
+  ) {
+    if (flags.junit !== undefined) writeOutput(flags.junit, '');
+  }
+
+  add(test: TestResult): void {
+    this.tests.push(test);
+    const { name, status, message, output } = test;
+    this.say(`${MARKS[status]}  ${suiteOf(test)}: ${name}${status === 'skipped' && message ? ` (${message})` : ''}`);
+    if (status === 'failed') for (const text of [output, message]) if (text) this.say(indent(text.trimEnd(), 6));
+  }
+
+  addFindings(findings: readonly Finding[]): void {
+    this.findings.push(...findings);
+  }
+
+  /** Prints and writes the totals, and returns the exit status. */
+  finish(): number {
+    const { tests, findings, flags } = this;
+    const [passed, failed, skipped] = (['passed', 'failed', 'skipped'] as const).map((status) => count(tests, status));
+    if (flags.junit !== undefined) writeOutput(flags.junit, this.junit());
+    if (flags.json) printJson({ passed, failed, skipped, tests, findings });
+    if (findings.length > 0)
+      this.say(`\nThe sanitizer has ${findings.length} finding${findings.length > 1 ? 's' : ''}.`);
+    this.say(`\n${passed} passed, ${failed} failed, ${skipped} skipped`);
+    return failed > 0 || (flags.sanitize === 'error' && findings.length > 0) ? EXIT.failed : EXIT.ok;
+  }
+
+  private say(text: string): void {
+    if (!this.flags.json && !this.quiet) printLine(text);
+  }
+
+  private junit(): string {
+    const asTests = this.findings.map((finding): TestResult => ({
+      name: `${finding.iommu}: ${finding.rule}`,
+      machine: 'sanitizer',
+      ...(this.flags.sanitize === 'error'
+        ? { status: 'failed', message: formatFinding(finding) }
+        : { status: 'passed', output: formatFinding(finding) }),
+    }));
+    const all = [...this.tests, ...asTests];
+    const totals = (tests: TestResult[]): string =>
+      `tests="${tests.length}" failures="${count(tests, 'failed')}" skipped="${count(tests, 'skipped')}"`;
+    const suites = [...new Set(all.map(suiteOf))].flatMap((suite) => {
+      const tests = all.filter((test) => suiteOf(test) === suite);
+      return [`  <testsuite name="${xml(suite)}" ${totals(tests)}>`, ...tests.map(testCase), '  </testsuite>'];
+    });
+    return ['<?xml version="1.0" encoding="UTF-8"?>', `<testsuites ${totals(all)}>`, ...suites, '</testsuites>\n'].join(
+      '\n',
+    );
+  }
+}
+
+function count(tests: readonly TestResult[], status: TestResult['status']): number {
+  return tests.filter((test) => test.status === status).length;
+}
+
+function suiteOf({ machine, variant }: TestResult): string {
+  return variant === undefined ? machine : `${machine} [${variant}]`;
+}
+
+function xml(text: string): string {
+  return printable(text).replace(/[<>&"]/g, (character) => `&#${character.charCodeAt(0)};`);
+}
+
+function testCase(test: TestResult): string {
+  const { name, status, message = '', output, seconds = 0 } = test;
+  const summary = `message="${xml(message.split('\n')[0])}"`;
+  const verdict = {
+    passed: '',
+    skipped: `<skipped ${summary}/>`,
+    failed: `<failure ${summary}>${xml(message)}</failure>`,
+  };
+  const printed = output ? `<system-out>${xml(output)}</system-out>` : '';
+  const attributes = `name="${xml(name)}" classname="${xml(suiteOf(test))}" time="${seconds.toFixed(3)}"`;
+  return `    <testcase ${attributes}>${verdict[status]}${printed}</testcase>`;
+}

@@ -1,0 +1,52 @@
+/** `iommulab test`: runs scenarios headless. */
+import type { Command } from 'commander';
+import { InputError } from '../../devices/core/errors.js';
+import { addMachineOptions, findingsLog, machineOptions, type MachineFlags } from './machine-options.js';
+import { examples, printJson, printLine } from './output.js';
+import { addReportOptions, Report, type ReportFlags } from './report.js';
+
+interface TestFlags extends MachineFlags, ReportFlags {
+  readonly machine?: string;
+  readonly list?: boolean;
+}
+
+export function addTestCommand(program: Command): void {
+  const command = program
+    .command('test')
+    .description('run driver scenarios headless: the bundled ones, or your own files')
+    .argument('[PATTERN or FILE...]', "scenario files or folders, and text to look for in a scenario's name or path")
+    .option('--machine <MACHINE>', 'a board, a machine file, or all for every board')
+    .option('--list', 'list the scenarios without running them')
+    .addHelpText('after', examples('test', 'test unmap --machine smmuv3 --caches hoard', 'test my-scenario.ts --json'))
+    .action(test);
+  addMachineOptions(addReportOptions(command), 'error');
+}
+
+async function test(selectors: string[], flags: TestFlags): Promise<void> {
+  const { findScenarios } = await import('../scenarios/find.js');
+  const { planRuns } = await import('../scenarios/plan.js');
+  const { runScenario } = await import('../scenarios/run.js');
+  const runs = await planRuns(await findScenarios(selectors), flags.machine, machineOptions(flags));
+  if (runs.length === 0)
+    throw new InputError(`none of these scenarios is for ${flags.machine ?? 'a board with these options'}`);
+
+  if (flags.list) {
+    const tests = runs.map(({ scenario, machineName }) => ({ name: scenario.name, machine: machineName }));
+    if (flags.json) printJson({ tests });
+    else for (const { name, machine } of tests) printLine(`${machine}: ${name}`);
+    return;
+  }
+
+  const report = new Report(flags);
+  const logFindings = findingsLog(flags);
+  // What a scenario prints must not end up inside the JSON.
+  if (flags.json) globalThis.console = new console.Console(process.stderr);
+  for (const run of runs) {
+    const { findings, ...result } = await runScenario(run, logFindings);
+    report.add({ name: run.scenario.name, machine: run.machineName, ...result });
+    report.addFindings(findings);
+  }
+  process.exitCode = report.finish();
+  // A scenario may have left a timer or a socket open.
+  process.stdout.write('', () => process.exit());
+}

@@ -1,0 +1,16 @@
+/** Every type that a machine file can name. A new model is a folder and a line here. */
+import type { BlockType } from '../../devices/core/component.js';
+import type { DeviceType } from '../../devices/endpoints/device-type.js';
+import type { IommuType } from '../../iommu/common/iommu.js';
+
+export const IOMMU_TYPES: readonly IommuType[] = [
+  //
+];
+
+export const BLOCK_TYPES: readonly BlockType[] = [
+  //
+];
+
+export const DEVICE_TYPES: readonly DeviceType<unknown>[] = [
+  //
+];

@@ -1,0 +1,88 @@
+/** Finds scenarios by path: the bundled ones, and a user's. */
+import { readdirSync, statSync } from 'node:fs';
+import { join, relative } from 'node:path';
+import { pathToFileURL } from 'node:url';
+import { InputError } from '../../devices/core/errors.js';
+import { quote } from '../../devices/core/properties.js';
+import { isMapping } from '../machine/source.js';
+import { packagePath } from '../paths.js';
+import { importDefaults } from '../user-module.js';
+import type { Scenario } from './scenario.js';
+
+export interface FoundScenario extends Scenario {
+  readonly file: string;
+  readonly bundled: boolean;
+}
+
+const BUNDLED = packagePath('dist/guest-tests/scenarios');
+const SCRIPT = /\.m?[jt]s$/;
+
+/** @param selectors Files, folders, and text to look for in the names and paths of the scenarios. */
+export async function findScenarios(selectors: readonly string[]): Promise<FoundScenario[]> {
+  const isPath = (selector: string): boolean => SCRIPT.test(selector) || (selector.includes('/') && isFolder(selector));
+  const paths = selectors.filter(isPath);
+  const patterns = selectors.filter((selector) => !isPath(selector));
+  const found = paths.length > 0 ? await loadOwn(paths) : await loadBundled();
+
+  const matches = ({ name, file, bundled }: FoundScenario, pattern: string): boolean =>
+    [name, bundled ? relative(BUNDLED, file) : file].some((text) => text.toLowerCase().includes(pattern.toLowerCase()));
+  const unmatched = patterns.find((pattern) => !found.some((scenario) => matches(scenario, pattern)));
+  if (unmatched !== undefined) {
+    const hint = isFolder(unmatched) ? `write ${unmatched}/ for the folder` : '--list shows them all';
+    throw new InputError(`no scenario matches ${quote(unmatched)}; ${hint}`);
+  }
+  return patterns.length === 0
+    ? found
+    : found.filter((scenario) => patterns.some((pattern) => matches(scenario, pattern)));
+}
+
+function isFolder(path: string): boolean {
+  try {
+    return statSync(path).isDirectory();
+  } catch {
+    return false;
+  }
+}
+
+function scriptsIn(folder: string): string[] {
+  return readdirSync(folder, { recursive: true, encoding: 'utf8' })
+    .filter((name) => SCRIPT.test(name) && !/\.(test|d)\.m?[jt]s$|(^|\/)node_modules\//.test(name))
+    .sort()
+    .map((name) => join(folder, name));
+}
+
+function isScenario(value: unknown): value is Scenario {
+  return (
+    isMapping(value) && typeof value.name === 'string' && isMapping(value.options) && typeof value.body === 'function'
+  );
+}
+
+/** A file in a folder that has no default export is one that the scenarios share. */
+function scenariosOf(file: string, exported: unknown[], { bundled = false, inFolder = true }): FoundScenario[] {
+  if (inFolder && exported.every((value) => value === undefined)) return [];
+  if (exported.length === 0 || !exported.every(isScenario)) {
+    throw new InputError(`${file}: the default export must be a scenario(...) or an array of them`);
+  }
+  return exported.map((scenario) => ({ ...scenario, file, bundled }));
+}
+
+async function loadBundled(): Promise<FoundScenario[]> {
+  const load = async (file: string): Promise<FoundScenario[]> => {
+    const module = (await import(pathToFileURL(file).href)) as { default?: unknown };
+    return scenariosOf(file, [module.default].flat(), { bundled: true });
+  };
+  return (await Promise.all(scriptsIn(BUNDLED).map(load))).flat();
+}
+
+async function loadOwn(paths: readonly string[]): Promise<FoundScenario[]> {
+  process.setSourceMapsEnabled(true);
+  const found: FoundScenario[] = [];
+  for (const path of paths) {
+    const inFolder = isFolder(path);
+    const before = found.length;
+    for (const file of inFolder ? scriptsIn(path) : [path])
+      found.push(...scenariosOf(file, await importDefaults(file), { inFolder }));
+    if (found.length === before) throw new InputError(`there is no scenario in ${path}`);
+  }
+  return found;
+}

@@ -1,0 +1,117 @@
+/** Decides which scenario runs on which machine. */
+import { dirname, resolve } from 'node:path';
+import { InputError } from '../../devices/core/errors.js';
+import { Host } from '../host/host.js';
+import { loadMachine, type MachineOptions, type MachineSpec } from '../machine/create.js';
+import { UnknownIdError } from '../machine/description.js';
+import { boardNames } from '../machine/file.js';
+import type { FoundScenario } from './find.js';
+
+export interface Run {
+  readonly scenario: FoundScenario;
+  readonly machine: MachineSpec;
+  readonly machineName: string;
+  readonly options: MachineOptions;
+  /** The user has chosen the machine or changed it, so it may not take what a bundled scenario asks for. */
+  readonly mayNotFit: boolean;
+}
+
+/** What a machine has to offer, under the user's options. */
+interface Candidate {
+  readonly machine: string;
+  readonly name: string;
+  readonly iommuTypes: readonly string[];
+  readonly features: ReadonlySet<string>;
+}
+
+const FIRST_BOARD = 'smmuv3';
+
+/**
+ * A bundled scenario runs on every board that suits it, and a user's on the first.
+ * @param chosen The `--machine` option: a board, a machine file, or `all`.
+ */
+export async function planRuns(
+  scenarios: FoundScenario[],
+  chosen: string | undefined,
+  options: MachineOptions,
+): Promise<Run[]> {
+  const single = chosen !== undefined && chosen !== 'all';
+  const others = boardNames().filter((name) => name !== FIRST_BOARD);
+  const candidates = await examineAll(single ? [chosen] : [FIRST_BOARD, ...others], options);
+  const changed = single || options.devices !== undefined || options.set !== undefined;
+
+  const runs = scenarios.flatMap((scenario): Run[] => {
+    const { machine: own, devices, set, caches } = scenario.options;
+    const run = {
+      scenario,
+      options: {
+        ...options,
+        devices: devices ?? options.devices,
+        set: { ...options.set, ...set },
+        caches: caches ?? options.caches,
+      },
+      mayNotFit: changed && scenario.bundled,
+    };
+    if (own !== undefined) {
+      const isFile = typeof own === 'string' && !boardNames().includes(own);
+      const machineName = typeof own === 'string' ? own : String(own.name);
+      // A machine of its own is a variation on the boards with that kind of IOMMU.
+      const selected =
+        !single || own === chosen || (typeof own !== 'string' && isAbout(scenario, candidates[0], false));
+      return selected ? [{ ...run, machine: isFile ? resolve(dirname(scenario.file), own) : own, machineName }] : [];
+    }
+    const suited = candidates.filter((candidate) => suits(scenario, candidate));
+    if (suited.length === 0 && !scenario.bundled) {
+      const wants = [scenario.options.iommu ?? [], scenario.options.needs ?? []].flat().join(', ');
+      throw new InputError(
+        `${scenario.file}: "${scenario.name}" needs ${wants}, which ${single ? `${chosen} lacks` : 'no board has'}`,
+      );
+    }
+    return suited
+      .slice(0, scenario.bundled || chosen === 'all' ? undefined : 1)
+      .map(({ machine, name }) => ({ ...run, machine, machineName: name }));
+  });
+  const names = [...new Set([...candidates.map(({ name }) => name), ...runs.map((run) => run.machineName)])];
+  return runs.toSorted((a, b) => names.indexOf(a.machineName) - names.indexOf(b.machineName));
+}
+
+function isAbout({ options: { iommu } }: FoundScenario, { iommuTypes }: Candidate, otherwise: boolean): boolean {
+  return iommu === undefined ? otherwise : [iommu].flat().some((type) => iommuTypes.includes(type));
+}
+
+function suits(scenario: FoundScenario, candidate: Candidate): boolean {
+  return (
+    isAbout(scenario, candidate, true) && (scenario.options.needs ?? []).every((need) => candidate.features.has(need))
+  );
+}
+
+/** An option such as `--set smmu0.stage2=false` fits only some boards, and so selects them. */
+async function examineAll(machines: string[], options: MachineOptions): Promise<Candidate[]> {
+  const candidates: Candidate[] = [];
+  const refusals: InputError[] = [];
+  for (const machine of machines) {
+    try {
+      candidates.push(await examine(machine, options));
+    } catch (error) {
+      if (!(error instanceof InputError)) throw error;
+      refusals.push(error);
+    }
+  }
+  if (candidates.length === 0) throw refusals.find((error) => !(error instanceof UnknownIdError)) ?? refusals[0];
+  return candidates;
+}
+
+async function examine(spec: string, options: MachineOptions): Promise<Candidate> {
+  const machine = await loadMachine(spec, options);
+  try {
+    const features = new Set([...new Host(machine).features, ...(machine.pci ? ['pci'] : [])]);
+    return {
+      machine: spec,
+      name: machine.name,
+      iommuTypes: machine.describe().iommus.map(({ type }) => type),
+      features,
+    };
+  } finally {
+    machine.close();
+  }
+}

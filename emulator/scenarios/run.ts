@@ -1,0 +1,85 @@
+/** Runs one scenario on a machine of its own. */
+import { inspect } from 'node:util';
+import { InputError } from '../../devices/core/errors.js';
+import type { Finding } from '../../iommu/common/sanitizer.js';
+import { Host } from '../host/host.js';
+import { loadMachine } from '../machine/create.js';
+import type { Machine } from '../machine/machine.js';
+import type { Run } from './plan.js';
+import type { Scenario, ScenarioContext } from './scenario.js';
+
+export interface Outcome {
+  readonly status: 'passed' | 'failed' | 'skipped';
+  readonly message?: string;
+  readonly seconds: number;
+  readonly findings: readonly Finding[];
+}
+
+const DEFAULT_TIMEOUT_SECONDS = 60;
+
+/** @param onBuilt Sees the machine before the host stack boots on it. */
+export async function runScenario(run: Run, onBuilt: (machine: Machine) => void): Promise<Outcome> {
+  const started = performance.now();
+  let machine: Machine;
+  try {
+    machine = await loadMachine(run.machine, run.options);
+  } catch (error) {
+    if (!(error instanceof InputError)) throw error;
+    if (run.mayNotFit) return { status: 'skipped', message: error.message, seconds: 0, findings: [] };
+    throw new InputError(`${run.scenario.file}: "${run.scenario.name}": ${error.message}`);
+  }
+
+  let message: string | undefined;
+  try {
+    onBuilt(machine);
+    await play(run.scenario, machine);
+    const rules = new Set(machine.sanitizer.findings.map(({ rule }) => rule));
+    if (machine.sanitizer.failed) message = `the sanitizer found: ${[...rules].join(', ')}`;
+  } catch (error) {
+    message = describeFailure(error);
+  } finally {
+    machine.close();
+  }
+  const seconds = Math.round(performance.now() - started) / 1000;
+  return {
+    status: message === undefined ? 'passed' : 'failed',
+    message,
+    seconds,
+    findings: machine.sanitizer.findings,
+  };
+}
+
+async function play(
+  { options: { driver, timeout = DEFAULT_TIMEOUT_SECONDS }, body }: Scenario,
+  machine: Machine,
+): Promise<void> {
+  const host = new Host(machine, { driver });
+  let device: ScenarioContext['device'] | undefined;
+  const context = {
+    machine,
+    host,
+    get device(): ScenarioContext['device'] {
+      return (device ??= host.testDevice());
+    },
+  };
+
+  let fail: (reason: unknown) => void = () => undefined;
+  const failure = new Promise<never>((_, reject) => (fail = reject));
+  const timer = setTimeout(() => fail(`it did not end within ${timeout} s`), timeout * 1000);
+  // A transfer that the scenario forgot to await fails that scenario, not the process.
+  process.on('unhandledRejection', fail).on('uncaughtException', fail);
+  try {
+    await Promise.race([failure, Promise.resolve(body(context)).then(() => new Promise(setImmediate))]);
+  } finally {
+    clearTimeout(timer);
+    process.off('unhandledRejection', fail).off('uncaughtException', fail);
+  }
+}
+
+/** The error, with the frames of its stack that lie in scenarios. */
+function describeFailure(error: unknown): string {
+  if (!(error instanceof Error)) return typeof error === 'string' ? error : inspect(error);
+  const frames = (error.stack ?? '').split('\n').filter((line) => /^\s+at .*\//.test(line) && !line.includes('node:'));
+  const inScenarios = frames.filter((line) => !/\/(dist\/[^/]+|emulator\/.+)\.[jt]s:/.test(line));
+  return [`${error.name}: ${error.message}`, ...(inScenarios.length > 0 ? inScenarios : frames)].join('\n');
+}

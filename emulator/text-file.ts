@@ -1,0 +1,44 @@
+/** Reads the text files that users write, however their editor saved them. */
+import { closeSync, openSync, readSync } from 'node:fs';
+import { getSystemErrorMap } from 'node:util';
+import { formatSize } from '../devices/core/bits.js';
+import { InputError, messageOf } from '../devices/core/errors.js';
+
+/** Why a file operation failed, without the call and the path that Node puts into its message. */
+export function causeOf(error: unknown): string {
+  return getSystemErrorMap().get((error as NodeJS.ErrnoException).errno ?? 0)?.[1] ?? messageOf(error);
+}
+
+/** UTF-8 or UTF-16, with or without a byte-order mark. Line ends become `\n`. */
+export function readTextFile(path: string, maxBytes: number): string {
+  const bytes = readAtMost(path, maxBytes);
+  const [first, second] = bytes;
+  const little = (first === 0xff && second === 0xfe) || (first !== 0 && second === 0);
+  const big = (first === 0xfe && second === 0xff) || (first === 0 && second !== 0);
+  const text = new TextDecoder(little ? 'utf-16le' : big ? 'utf-16be' : 'utf-8').decode(bytes).replace(/\r\n?/g, '\n');
+  const bad = text.search(/[\0\ufffd]/);
+  if (bad >= 0) {
+    const line = text.slice(0, bad).split('\n').length;
+    throw new InputError(`${path}:${line}: this is not UTF-8 or UTF-16 text; save the file as UTF-8`);
+  }
+  return text;
+}
+
+/** The size that a file reports is no guide, since it may be a pipe or a device. */
+function readAtMost(path: string, maxBytes: number): Buffer {
+  const buffer = Buffer.allocUnsafe(maxBytes + 1);
+  let length = 0;
+  let file: number | undefined;
+  try {
+    file = openSync(path, 'r');
+    for (let count = 1; count > 0 && length < buffer.length; length += count) {
+      count = readSync(file, buffer, length, buffer.length - length, null);
+    }
+  } catch (error) {
+    throw new InputError(`cannot read ${path}: ${causeOf(error)}`);
+  } finally {
+    if (file !== undefined) closeSync(file);
+  }
+  if (length > maxBytes) throw new InputError(`${path} is larger than the limit of ${formatSize(maxBytes)}`);
+  return buffer.subarray(0, length);
+}

@@ -1,0 +1,71 @@
+/** Collects what the IOMMU models find wrong with their drivers. */
+import { Subject, type Observable } from 'rxjs';
+import type { Clock } from '../../devices/core/clock.js';
+import type { JsonObject } from '../../devices/core/component.js';
+
+export const SANITIZE_MODES = ['off', 'warn', 'error'] as const;
+export type SanitizeMode = (typeof SANITIZE_MODES)[number];
+
+/** So that a guest cannot use up the host's memory. */
+const MAX_FINDINGS = 1000;
+
+export interface Finding extends JsonObject {
+  /** A stable name. */
+  rule: string;
+  /** The id of the IOMMU. */
+  iommu: string;
+  message: string;
+  /** The virtual time of the first occurrence. */
+  time: number;
+  /** How many occurrences have this cause. */
+  count: number;
+}
+
+export class Sanitizer {
+  readonly enabled: boolean;
+  /** Each finding once, when it first occurs. */
+  readonly events: Observable<Finding>;
+  private readonly subject = new Subject<Finding>();
+  private readonly byCause = new Map<string, Finding>();
+  private readonly checks: (() => void)[] = [];
+
+  constructor(
+    readonly mode: SanitizeMode,
+    private readonly clock: Clock,
+  ) {
+    this.enabled = mode !== 'off';
+    this.events = this.subject.asObservable();
+  }
+
+  get findings(): Finding[] {
+    return [...this.byCause.values()];
+  }
+
+  /** Whether the findings so far fail the run. */
+  get failed(): boolean {
+    return this.mode === 'error' && this.byCause.size > 0;
+  }
+
+  /** @internal Occurrences with one rule, IOMMU and `cause` fold into one finding, which `explain` words once. */
+  report(rule: string, iommu: string, cause: string, explain: () => JsonObject & { message: string }): void {
+    if (!this.enabled) return;
+    const key = `${rule} ${iommu} ${cause}`;
+    const known = this.byCause.get(key);
+    if (known) known.count++;
+    else if (this.byCause.size < MAX_FINDINGS) {
+      const finding = { rule, iommu, ...explain(), time: this.clock.now, count: 1 };
+      this.byCause.set(key, finding);
+      this.subject.next(finding);
+    }
+  }
+
+  /** @internal */
+  onCheckpoint(check: () => void): void {
+    this.checks.push(check);
+  }
+
+  /** @internal */
+  checkpoint(): void {
+    if (this.enabled) for (const check of this.checks) check();
+  }
+}
