@@ -1,4 +1,5 @@
 /** A machine file with the user's `--device` and `--set` options applied: all that it takes to build the machine. */
+import { resolve } from 'node:path';
 import { InputError } from '../../devices/core/errors.js';
 import { quote } from '../../devices/core/properties.js';
 import { ARCHITECTURES } from './architecture.js';
@@ -39,7 +40,10 @@ export function describeSource(source: MachineSource, { devices: added = [], set
   const file = check(machineSchema, pci ? { ...data, pci: { ...pci.values } } : data, locate);
 
   const entriesOf = (list: EntryList): Entry[] =>
-    file[list].map((values, index) => new Entry(values, (path) => locate([list, index, ...path])));
+    file[list].map((values, index) => {
+      const anchored = typeof values.file === 'string' && { file: resolve(source.folder, values.file) };
+      return new Entry({ ...values, ...anchored }, (path) => locate([list, index, ...path]));
+    });
   const blocks = entriesOf('blocks');
   const iommus = entriesOf('iommus');
   const devices = [
