@@ -2,9 +2,11 @@
 import type { BlockType } from '../../devices/core/component.js';
 import type { DeviceType } from '../../devices/endpoints/device-type.js';
 import type { IommuType } from '../../iommu/common/iommu.js';
+import { vtd } from '../../iommu/vtd/index.js';
 
 export const IOMMU_TYPES: readonly IommuType[] = [
   //
+  vtd,
 ];
 
 export const BLOCK_TYPES: readonly BlockType[] = [

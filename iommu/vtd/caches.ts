@@ -1,0 +1,119 @@
+/** The unit's caches, and what each invalidation takes from them (VT-d 4.1, §6.2 and §6.5.2). */
+import { alignDown, pow2 } from '../../devices/core/bits.js';
+import { Cache, type CacheOwner } from '../common/cache.js';
+import type { TablePointer } from '../common/walk.js';
+import type { InterruptEntry } from './interrupts/entry.js';
+import { maskedFunctionBits } from './layouts/interrupts.js';
+import type { DeviceContext, Fault, Mapping, Regime } from './translation/types.js';
+
+/** Marks a faulty PASID entry in caching mode. Having no domain, it goes with an invalidation for any. */
+export const NO_DOMAIN = -1;
+
+/** The aligned `2 ** mask` pages around a page. `leafOnly` is the invalidation hint. */
+export interface PageRange {
+  readonly page: number;
+  readonly mask: number;
+  readonly leafOnly: boolean;
+}
+
+export class Caches {
+  /** By requester ID, marked with the domain ID. */
+  readonly context: Cache<DeviceContext | Fault>;
+  /** By PASID and then by requester ID, marked with the domain ID. */
+  readonly pasid: Cache<Regime | Fault, 'pasid'>;
+  /** The IOTLB's first-stage and nested mappings. */
+  readonly firstStageTlb: Cache<Mapping, 'did' | 'pasid'>;
+  readonly firstStageWalks: Cache<TablePointer, 'did' | 'pasid'>;
+  /** The IOTLB's second-stage mappings, which nested walks use too. */
+  readonly secondStageTlb: Cache<Mapping | Fault, 'did'>;
+  readonly secondStageWalks: Cache<TablePointer, 'did'>;
+  readonly interruptEntries: Cache<InterruptEntry | Fault>;
+  readonly forDma: readonly Pick<Cache<unknown>, 'sync' | 'clear' | 'counters'>[];
+
+  constructor(owner: CacheOwner) {
+    this.forDma = [
+      (this.context = new Cache(owner, 'context', 256)),
+      (this.pasid = new Cache(owner, 'pasid', 256, { pasid: 20 })),
+      (this.firstStageTlb = new Cache(owner, 'firstStageTlb', 2048, { did: 16, pasid: 20 })),
+      (this.firstStageWalks = new Cache(owner, 'firstStageWalks', 256, { did: 16, pasid: 20 })),
+      (this.secondStageTlb = new Cache(owner, 'secondStageTlb', 2048, { did: 16 })),
+      (this.secondStageWalks = new Cache(owner, 'secondStageWalks', 256, { did: 16 })),
+    ];
+    this.interruptEntries = new Cache(owner, 'interruptEntries', 256);
+  }
+
+  /** In this and the next methods, whatever is left out selects all. */
+  invalidateContexts(cause: string, did?: number, device?: { sid: number; functionMask: number }): void {
+    const marks = did === undefined ? undefined : { did };
+    if (!device) return this.context.invalidate({ cause, marks });
+    const masked = maskedFunctionBits(device.functionMask);
+    for (let functions = 0; functions <= masked; functions++) {
+      const sid = (device.sid & ~masked) | functions;
+      if ((functions & ~masked) === 0) this.context.invalidate({ cause, first: sid, last: sid, marks });
+    }
+  }
+
+  invalidatePasids(cause: string, did?: number, pasid?: number): void {
+    if (did === undefined) return this.pasid.invalidate({ cause });
+    this.pasid.invalidate({ cause, tag: { pasid }, marks: { did } });
+    if (this.pasid.entries.length > 0) this.pasid.invalidate({ cause, tag: { pasid }, marks: { did: NO_DOMAIN } });
+  }
+
+  /** A range is one of second-stage inputs. Any first-stage or nested entry of the domain may depend on it. */
+  invalidateIotlb(cause: string, did?: number, range?: PageRange): void {
+    const tag = { did };
+    const scope = { cause, tag, ...boundsOf(range) };
+    this.secondStageTlb.invalidate(scope);
+    if (!range?.leafOnly) this.secondStageWalks.invalidate(scope);
+    this.firstStageTlb.invalidate({ cause, tag });
+    this.firstStageWalks.invalidate({ cause, tag });
+  }
+
+  /** It leaves second-stage entries, which have no PASID in their tags. */
+  invalidatePasidIotlb(cause: string, did: number, pasid: number, range?: PageRange): void {
+    const scope = { cause, tag: { did, pasid }, ...boundsOf(range) };
+    this.firstStageTlb.invalidate(scope);
+    if (!range?.leafOnly) this.firstStageWalks.invalidate(scope);
+  }
+
+  invalidateInterrupts(cause: string, range?: { index: number; mask: number }): void {
+    this.interruptEntries.invalidate({ cause, ...(range && aligned(range.index, range.mask)) });
+  }
+
+  /** What a page request does, so that a fault that software has mended does not come back from a cache. */
+  forgetPage({ first, second }: Regime, page: number): void {
+    if (first) {
+      dropAll(this.firstStageTlb, first.tag, page);
+      dropAll(this.firstStageWalks, first.tag, page);
+    } else if (second) {
+      dropAll(this.secondStageTlb, second.did, page);
+      dropAll(this.secondStageWalks, second.did, page);
+    }
+  }
+
+  sync(): void {
+    for (const cache of this.forDma) cache.sync();
+    this.interruptEntries.sync();
+  }
+
+  clearForDma(): void {
+    for (const cache of this.forDma) cache.clear();
+  }
+
+  counters(): Record<string, number> {
+    return Object.assign({}, ...[...this.forDma, this.interruptEntries].map((cache) => cache.counters()));
+  }
+}
+
+function aligned(key: number, mask: number): { first: number; last: number } {
+  const first = alignDown(key, pow2(mask));
+  return { first, last: first + pow2(mask) - 1 };
+}
+
+function boundsOf(range: PageRange | undefined): { first: number; last: number } | undefined {
+  return range && aligned(range.page, range.mask);
+}
+
+function dropAll<Value, Tag extends string>(cache: Cache<Value, Tag>, tag: number, page: number): void {
+  for (let entry = cache.peek(tag, page); entry; entry = cache.peek(tag, page)) cache.drop(entry);
+}

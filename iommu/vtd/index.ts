@@ -1,0 +1,11 @@
+/** Intel Virtualization Technology for Directed I/O, after revision 4.1 of its specification. */
+import type { IommuType } from '../common/iommu.js';
+import { vtdProperties, type VtdProperties } from './properties.js';
+import { RemappingUnit } from './unit.js';
+
+export const vtd: IommuType<VtdProperties> = {
+  name: 'vtd',
+  summary: 'Intel VT-d remapping unit, with legacy and scalable mode and interrupt remapping',
+  properties: vtdProperties,
+  create: (context, properties) => new RemappingUnit(context, properties),
+};

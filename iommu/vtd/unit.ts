@@ -1,0 +1,251 @@
+/** One remapping unit: its registers, and the requests that reach it from devices. */
+import type {
+  DeviceLink,
+  PageRequest,
+  PageResponse,
+  Translation,
+  TranslationCompletion,
+  TranslationRequest,
+} from '../../devices/core/ats.js';
+import { addressOf, alignDown, PAGE_COUNT, PAGE_SIZE } from '../../devices/core/bits.js';
+import { NO_PASID, type DmaRequest, type DmaStatus } from '../../devices/core/dma.js';
+import { wordsOf } from '../../devices/core/layout.js';
+import { RegisterFile } from '../../devices/core/register-file.js';
+import { Trace } from '../../devices/core/trace.js';
+import { TableReader, type Provenance } from '../common/descriptor.js';
+import type { Iommu, IommuContext } from '../common/iommu.js';
+import { Caches } from './caches.js';
+import { advertise } from './capabilities.js';
+import { newCounts } from './counts.js';
+import { FaultLog, registerBlock, type FaultedRequest } from './interface/fault-log.js';
+import { connectGlobalCommands } from './interface/global-command.js';
+import { InvalidationQueue } from './interface/invalidation-queue.js';
+import { connectInvalidationRegisters } from './interface/invalidator.js';
+import { PageRequestQueue } from './interface/page-request-queue.js';
+import type { Parts } from './interface/parts.js';
+import { InterruptRemapper } from './interrupts/remapper.js';
+import { isInterruptPage } from './layouts/interrupts.js';
+import { GSTS, INTERRUPT_INDEX_SCALE, REGISTER_BYTES, TTM } from './layouts/registers.js';
+import { featuresOf, type Features, type VtdProperties } from './properties.js';
+import { Translator, type Access, type RequestType } from './translation/translator.js';
+import { fault, outputPage, type Environment, type Fault, type Mapping } from './translation/types.js';
+
+const NOTHING: Translation = {
+  page: 0,
+  pages: 1,
+  read: false,
+  write: false,
+  execute: false,
+  privileged: false,
+  global: false,
+  untranslatedOnly: false,
+};
+
+type Request = Access & FaultedRequest & { readonly device: string; readonly offset?: number };
+
+export class RemappingUnit implements Iommu {
+  readonly size = REGISTER_BYTES;
+  readonly registers: RegisterFile;
+  readonly features: Features;
+  private readonly parts: Parts;
+  private readonly translator: Translator;
+  private readonly remapper: InterruptRemapper;
+  private readonly faults: FaultLog;
+  private readonly queue: InvalidationQueue;
+  private readonly pageRequests: PageRequestQueue;
+
+  constructor(
+    private readonly context: IommuContext,
+    properties: VtdProperties,
+  ) {
+    const features = (this.features = featuresOf(properties));
+    const file = (this.registers = new RegisterFile(registerBlock(features.faultRecords), context));
+    advertise(file, features);
+    const root = { address: 0, mode: TTM.legacy };
+    const parts = (this.parts = { ...environmentOf(context, features, false), context, file, root });
+    this.translator = new Translator(parts, root);
+    this.remapper = new InterruptRemapper(parts, context.memory);
+    this.faults = new FaultLog(parts);
+    this.queue = new InvalidationQueue(parts, this.faults.event);
+    this.pageRequests = new PageRequestQueue(parts);
+    connectInvalidationRegisters(parts);
+    connectGlobalCommands(parts, this.queue, this.faults, this.remapper.table);
+  }
+
+  connect(link: DeviceLink): void {
+    this.queue.link = link;
+  }
+
+  dma(request: DmaRequest): DmaStatus {
+    const { translated, pasid } = request;
+    // Only untranslated requests without a PASID can be interrupts (§3.14).
+    if (isInterruptPage(request.page) && !translated && pasid === NO_PASID) return this.interrupt(request);
+    const { memory } = this.context;
+    if (!this.registers.isSet(GSTS.TES)) return translated ? request.fail('iommu') : memory.dma(request);
+
+    const type = translated ? 'translated' : 'untranslated';
+    const outcome = this.translator.translate(request, request.write, type);
+    if (outcome.kind === 'fault') {
+      this.report(outcome, type, request);
+      return request.fail('iommu');
+    }
+    if (translated) this.parts.counts.translatedRequests++;
+    else this.countTranslation(request, outcome);
+    request.page = outputPage(outcome, request.page);
+    return memory.dma(request);
+  }
+
+  /** §4.2.3. The No Write flag is honoured, so a request that has it never makes a page dirty. */
+  requestTranslation(request: TranslationRequest): TranslationCompletion {
+    if (!this.registers.isSet(GSTS.TES)) return 'unsupported-request';
+    const { translator } = this;
+    const type = 'translationRequest';
+    this.parts.counts.translationRequests++;
+    const privileged = request.pasid !== NO_PASID && request.privileged;
+    if (request.pasid === NO_PASID && isInterruptPage(request.page)) {
+      const context = translator.admit(request, type);
+      if (context.kind === 'fault') return this.refuseTranslation(context, request, privileged);
+      return { ...NOTHING, write: true, untranslatedOnly: true };
+    }
+
+    let { write } = request;
+    let outcome = translator.translate(request, write, type);
+    if (write && outcome.kind === 'fault' && outcome.condition.answer === 'recoverable') {
+      outcome = translator.translate(request, (write = false), type);
+    }
+    if (outcome.kind === 'fault') return this.refuseTranslation(outcome, request, privileged);
+    this.countTranslation(request, outcome);
+    const pages = outcome.pages === PAGE_COUNT ? 1 : outcome.pages;
+    const page = alignDown(outputPage(outcome, request.page), pages);
+    return { ...NOTHING, page, pages, read: outcome.read, write, privileged };
+  }
+
+  /** §7.4. The unit itself answers a group whose last request it does not queue. */
+  requestPage(request: PageRequest): void {
+    const code = this.queuePageRequest(request);
+    const isStopMarker = !request.read && !request.write;
+    if (code && request.last && !isStopMarker) {
+      this.queue.respond(request.streamId, { pasid: request.pasid, group: request.group, code });
+    }
+  }
+
+  /** What the tables in memory say of an untranslated request. It uses no cache and changes nothing. */
+  inspect(access: Access, write: boolean): { outcome: Mapping | Fault; provenance: Provenance } | undefined {
+    if (!this.registers.isSet(GSTS.TES)) return undefined;
+    const quiet = { ...this.context, cacheMode: 'off', trace: new Trace(this.context.clock) } as const;
+    const translator = new Translator(environmentOf(quiet, this.features, true), this.parts.root);
+    return { outcome: translator.translate(access, write, 'untranslated'), provenance: translator.provenance };
+  }
+
+  counters(): Record<string, number> {
+    const { counts, caches, reader } = this.parts;
+    return { ...counts, tableReads: reader.reads, ...caches.counters() };
+  }
+
+  reset(): void {
+    const { file, caches, root } = this.parts;
+    file.reset();
+    caches.clearForDma();
+    caches.interruptEntries.clear();
+    Object.assign(root, { address: 0, mode: TTM.legacy });
+    Object.assign(this.remapper.table, { address: 0, entries: 2, x2apic: false });
+    this.faults.next = 0;
+    this.queue.reset();
+  }
+
+  private interrupt(request: DmaRequest): DmaStatus {
+    const { file, counts } = this.parts;
+    const remapping = file.isSet(GSTS.IRES);
+    if (!request.write || request.length !== 4 || request.offset % 4 !== 0) {
+      this.report(fault('IR.29', 'request'), 'untranslated', request, !remapping);
+      return request.fail('iommu');
+    }
+    const address = request.page * PAGE_SIZE + request.offset;
+    const outcome = remapping
+      ? this.remapper.remap(request.streamId, address, wordsOf(request.bytes)[0], file.isSet(GSTS.CFIS))
+      : 'compatibility';
+    if (outcome === 'delivered') return 'done';
+    if (outcome === 'compatibility') {
+      counts.interruptsPassed++;
+      return this.context.memory.dma(request);
+    }
+    const { fault: blocked, index } = outcome;
+    this.report(
+      blocked,
+      'untranslated',
+      request,
+      blocked.fpd && blocked.condition.qualified,
+      index * INTERRUPT_INDEX_SCALE,
+    );
+    return request.fail('iommu');
+  }
+
+  private refuseTranslation(refusal: Fault, request: TranslationRequest, privileged: boolean): TranslationCompletion {
+    const { answer } = refusal.condition;
+    if (answer === 'recoverable') return { ...NOTHING, privileged };
+    this.report(refusal, 'translationRequest', request);
+    return answer;
+  }
+
+  /** Returns the unit's own response if software will not see the request. */
+  private queuePageRequest(request: PageRequest): PageResponse['code'] | undefined {
+    if (!this.registers.isSet(GSTS.TES)) return 'invalid';
+    const context = this.translator.admit(request, 'pageRequest');
+    if (context.kind === 'fault') {
+      this.report(context, 'pageRequest', request);
+      return context.condition.answer === 'completer-abort' ? 'failure' : 'invalid';
+    }
+    const regime = this.translator.regimeOf(request, context);
+    if (regime.kind === 'regime') this.parts.caches.forgetPage(regime, request.page);
+    // Success after an overflow makes the device ask for the translation again, and then for the page.
+    return ({ queued: undefined, overflow: 'success', abort: 'failure' } as const)[this.pageRequests.add(request)];
+  }
+
+  private countTranslation({ pasid }: Access, { pages }: Mapping): void {
+    const { counts, root } = this.parts;
+    const type = this.translator.regime?.type;
+    counts.translations++;
+    if (type === 'secondStage') counts.secondStage++;
+    else if (type === 'firstStage') counts.firstStage++;
+    else if (type === 'nested') counts.nested++;
+    else counts.passThrough++;
+    if (root.mode === TTM.legacy) counts.legacy++;
+    if (pasid !== NO_PASID) counts.withPasid++;
+    if (pages > 1 && pages < PAGE_COUNT) counts.largePages++;
+  }
+
+  private report(
+    { condition }: Fault,
+    type: RequestType,
+    request: Request,
+    unrecorded = condition.qualified && this.translator.faultsDisabled,
+    info = request.page,
+  ): void {
+    const { id, trace } = this.context;
+    const { device, streamId, pasid, page, offset, write } = request;
+    this.parts.counts.faults++;
+    if (trace.fault.active) {
+      const address = addressOf(page, offset);
+      trace.fault.emit(id, {
+        name: condition.code,
+        device,
+        streamId,
+        address,
+        write,
+        ...(pasid !== NO_PASID && { pasid }),
+      });
+    }
+    if (!unrecorded) this.faults.record(condition, type, request, info);
+  }
+}
+
+function environmentOf(context: IommuContext, features: Features, dryRun: boolean): Environment {
+  return {
+    features,
+    reader: new TableReader(context),
+    caches: new Caches(context),
+    counts: newCounts(),
+    dryRun,
+    complain: (message) => context.trace.guestError(context.id, message),
+  };
+}
