@@ -2,10 +2,12 @@
 import type { BlockType } from '../../devices/core/component.js';
 import type { DeviceType } from '../../devices/endpoints/device-type.js';
 import type { IommuType } from '../../iommu/common/iommu.js';
+import { smmuv3 } from '../../iommu/smmuv3/smmu.js';
 import { vtd } from '../../iommu/vtd/index.js';
 
 export const IOMMU_TYPES: readonly IommuType[] = [
   //
+  smmuv3,
   vtd,
 ];
 

@@ -118,6 +118,14 @@ export class Cache<Value, TagField extends string = never> {
     return undefined;
   }
 
+  /** Whether any entry that covers a key passes a test, as hardware that finds several matches would see. */
+  matches(tag: number, key: number, test: (entry: CacheEntry<Value>) => boolean): boolean {
+    return (this.shelves.get(tag) ?? []).some(({ span, entries }) => {
+      const entry = entries.get(Math.floor(key / span));
+      return entry !== undefined && test(entry);
+    });
+  }
+
   /** Caches a value for the aligned `span` keys around `key`. It returns the entry even when the cache is off. */
   fill(
     tag: number,

@@ -5,7 +5,7 @@ cpu: arm64
 ram:
   - { base: 0x40000000, size: 512 MiB }
 iommus:
-  - { id: smmu0, type: smmuv3, base: 0x24000000 }
+  - { id: smmu0, type: smmuv3, base: 0x24000000, msiParent: msi0 }
 pci:
   ecam: 0x20000000
   buses: 64
@@ -14,3 +14,6 @@ platform:
   window: { base: 0x25000000, size: 16 MiB }
 defaultDevices:
   - { id: edu0, type: edu }
+linux:
+  # Linux offers shared virtual addressing only if the SMMU's addresses are as wide as the CPU's.
+  qemuCpu: neoverse-n1

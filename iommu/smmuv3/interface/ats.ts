@@ -1,0 +1,144 @@
+/** The SMMU's PCIe port: translation requests, ATC invalidations (SMMUv3 §3.9) and page requests (chapter 8). */
+import type {
+  AtsInvalidation,
+  DeviceLink,
+  PageRequest,
+  PageResponse,
+  TranslationCompletion,
+  TranslationRequest,
+} from '../../../devices/core/ats.js';
+import { addressOf, PAGE_SHIFT, pow2 } from '../../../devices/core/bits.js';
+import type { Timer } from '../../../devices/core/clock.js';
+import { NO_PASID } from '../../../devices/core/dma.js';
+import { GRANULE_BITS } from '../layouts/descriptors.js';
+import { PRI_ENTRY } from '../layouts/events.js';
+import { PRIQ, PRIQ_IRQ_CFG2 } from '../layouts/registers.js';
+import { completionOf } from '../translation/completion.js';
+import { Fault, Transaction } from '../translation/transaction.js';
+import type { Translator } from '../translation/translator.js';
+import { streamFields, type Faults } from './faults.js';
+import type { Interrupts } from './interrupts.js';
+import { OutputQueue } from './queue.js';
+import type { Unit } from './unit.js';
+
+/** Past this many, a lazy SMMU sends its invalidations without waiting for a CMD_SYNC. */
+const MAX_UNSENT = 2 ** 16;
+
+export class AtsPort {
+  link: DeviceLink | undefined;
+  readonly queue: OutputQueue;
+  private unsent: { streamId: number; invalidation: AtsInvalidation }[] = [];
+  private timedOut = false;
+  private readonly timeout: Timer;
+
+  /** @param onTimeout Called when a CMD_SYNC need wait no longer. */
+  constructor(
+    private readonly unit: Unit,
+    private readonly translator: Translator,
+    private readonly faults: Faults,
+    private readonly interrupts: Interrupts,
+    onTimeout: () => void,
+  ) {
+    this.queue = new OutputQueue(unit, interrupts, 'PRIQ', PRIQ);
+    this.timeout = unit.context.clock.timer(`${unit.context.id}.atc-timeout`, () => {
+      unit.tally.atcTimeouts++;
+      this.timedOut = true;
+      onTimeout();
+    });
+  }
+
+  reset(): void {
+    this.unsent = [];
+    this.timedOut = false;
+    this.timeout.cancel();
+  }
+
+  requestTranslation(request: TranslationRequest): TranslationCompletion {
+    const { context, features, tally } = this.unit;
+    if (!features.ats) return 'unsupported-request';
+    tally.atsRequests++;
+    const { device, streamId, pasid, page, write } = request;
+    const transaction = new Transaction().begin('ats-request', streamId, pasid, page, write);
+    const privileged = (transaction.privileged = pasid !== NO_PASID && request.privileged);
+    const execute = (transaction.execute = pasid !== NO_PASID && request.execute);
+    const result = this.translator.translate(transaction);
+    if (result instanceof Fault) {
+      const address = addressOf(page);
+      const name = result.event ?? 'abort';
+      context.trace.fault.emit(context.id, {
+        name,
+        device,
+        streamId,
+        address,
+        write,
+        ...(pasid !== NO_PASID && { pasid }),
+      });
+      if (name === 'F_BAD_ATS_TREQ') {
+        const access = { InputAddr: address, Span: 1, R: true, W: write, X: execute, P: privileged };
+        this.faults.record(name, { ...streamFields(transaction), ...access });
+      }
+    }
+    const smallest = Math.min(...features.granules.map((granule) => GRANULE_BITS[granule]));
+    return completionOf(request, transaction, result, pow2(smallest - PAGE_SHIFT));
+  }
+
+  /** CMD_ATC_INV. */
+  invalidate(streamId: number, invalidation: AtsInvalidation): void {
+    this.unsent.push({ streamId, invalidation });
+    if (this.unit.context.cacheMode !== 'lazy' || this.unsent.length > MAX_UNSENT) this.send();
+  }
+
+  /** Where the invalidations before a CMD_SYNC stand. A time-out is reported once (§3.9.1.4). */
+  synchronize(): 'complete' | 'waiting' | 'timed-out' {
+    this.send();
+    if (this.timeout.armed) return 'waiting';
+    const { timedOut } = this;
+    this.timedOut = false;
+    return timedOut ? 'timed-out' : 'complete';
+  }
+
+  requestPage(request: PageRequest): void {
+    const { features, controls, registers, tally } = this.unit;
+    const { streamId, read, write, last, group } = request;
+    const pasid = features.ssidBits > 0 ? request.pasid : NO_PASID;
+    const prefixed = pasid !== NO_PASID;
+    const entry = PRI_ENTRY.encode({
+      StreamID: streamId,
+      SSV: prefixed,
+      SubstreamID: prefixed ? pasid : 0,
+      Priv: prefixed && request.privileged,
+      X: prefixed && request.execute,
+      R: read,
+      W: write,
+      L: last,
+      PRGIndex: group,
+      Page: request.page,
+    });
+    const open = controls.streamTable !== undefined && this.queue.open;
+    const result = !open ? 'closed' : this.queue.overflowed ? 'overflow' : this.queue.push(entry);
+    tally[result === 'written' ? 'pageRequests' : 'pageRequestsLost']++;
+
+    const lastOnly = registers.isSet(PRIQ_IRQ_CFG2.LO);
+    if (result === 'written' ? (lastOnly ? last : this.queue.used === 1) : result === 'overflow' && lastOnly && last)
+      this.interrupts.raise('priq');
+    const stopMarker = prefixed && last && !read && !write;
+    if (result === 'written' || stopMarker) return;
+    if (result !== 'overflow') this.link?.respond(streamId, { pasid: NO_PASID, group, code: 'failure' });
+    else if (last) this.link?.respond(streamId, this.overflowResponse(streamId, pasid, group));
+  }
+
+  /** §8.1 */
+  private overflowResponse(streamId: number, pasid: number, group: number): PageResponse {
+    if (pasid === NO_PASID) return { pasid, group, code: 'success' };
+    const stream = this.translator.findStream(new Transaction().begin('ats-request', streamId, pasid, 0, false));
+    if (stream instanceof Fault) return { pasid: NO_PASID, group, code: 'failure' };
+    return { pasid: stream.pasidInAutoResponse ? pasid : NO_PASID, group, code: 'success' };
+  }
+
+  private send(): void {
+    for (const { streamId, invalidation } of this.unsent.splice(0)) {
+      if (this.link?.invalidate(streamId, invalidation) === 'unanswered' && !this.timeout.armed)
+        this.timeout.arm(this.unit.features.atcTimeout);
+    }
+  }
+}

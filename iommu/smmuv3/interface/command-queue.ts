@@ -1,0 +1,74 @@
+/** Consuming commands, and stopping at an error until software acknowledges it (SMMUv3 §4.1, §7.1). */
+import { hex } from '../../../devices/core/bits.js';
+import { MICROSECOND, type Timer } from '../../../devices/core/clock.js';
+import { COMMAND_BYTES, commandNameOf, COMMANDS, OPCODE, type CommandName } from '../layouts/commands.js';
+import { CMDQ, CMDQ_CONS, CMDQ_PROD } from '../layouts/registers.js';
+import { PREFETCH_LIMIT, type CommandResult, type Commands } from './commands.js';
+import type { Interrupts } from './interrupts.js';
+import { Queue } from './queue.js';
+import type { Unit } from './unit.js';
+
+/** How much work is done at once, in commands and prefetches. The rest of a long queue takes virtual time. */
+const WORK_PER_PASS = 2 ** 16;
+
+export class CommandQueue extends Queue<typeof CMDQ> {
+  private readonly command = new Uint32Array(COMMAND_BYTES / 4);
+  private readonly nextPass: Timer;
+
+  constructor(
+    unit: Unit,
+    private readonly interrupts: Interrupts,
+    private readonly commands: Commands,
+  ) {
+    super(unit, 'CMDQ', CMDQ, 'cons');
+    this.nextPass = unit.context.clock.timer(`${unit.context.id}.commands`, () => this.run());
+    unit.registers.onWrite(CMDQ_PROD, () => this.run());
+  }
+
+  run(): void {
+    const { registers, context, tally, guestError } = this.unit;
+    if (!this.enabled || this.interrupts.isActive('CMDQ_ERR')) return;
+    if (this.used > this.size) return guestError('CMDQ_PROD is more than a whole queue ahead of CMDQ_CONS');
+    registers.set(CMDQ_CONS.ERR, CMDQ_CONS.ERR.values.CERROR_NONE);
+    for (let left = this.used, work = 0; left > 0; left--) {
+      if (work >= WORK_PER_PASS) return this.nextPass.arm(MICROSECOND);
+      const index = registers.get(CMDQ_CONS.RD);
+      if (!context.memory.readWords(this.addressOf(index), this.command)) return this.stop('CERROR_ABT');
+      const name = commandNameOf(this.command);
+      if (!name) {
+        guestError(`${hex(OPCODE.get(this.command), 2)} is not the opcode of a Non-secure command`);
+        return this.stop('CERROR_ILL');
+      }
+      this.report(name);
+      const result = this.commands.execute(name, this.command);
+      if (result !== 'consumed') return this.stop(result);
+      registers.set(CMDQ_CONS.RD, this.wrap(index + 1));
+      tally[name]++;
+      if (name === 'CMD_SYNC') this.signalCompletion();
+      work += name === 'CMD_PREFETCH_ADDR' ? PREFETCH_LIMIT : 1;
+    }
+  }
+
+  private stop(reason: Exclude<CommandResult, 'consumed'>): void {
+    if (reason === 'waiting') return;
+    this.unit.registers.set(CMDQ_CONS.ERR, CMDQ_CONS.ERR.values[reason]);
+    this.interrupts.activate('CMDQ_ERR');
+  }
+
+  /** Reserved bits are ignored, which §4.1.5 permits. */
+  private report(name: CommandName): void {
+    const { id, trace } = this.unit.context;
+    if (trace.command.active) trace.command.emit(id, { name, fields: COMMANDS[name].decode(this.command) });
+    if (!trace.guestErrors.active) return;
+    const reserved = COMMANDS[name].reservedBits(this.command);
+    if (reserved.length > 0) trace.guestError(id, `${name} has reserved bit ${reserved[0]} set`);
+  }
+
+  private signalCompletion(): void {
+    const { CS, MSIAddress, MSIData } = COMMANDS.CMD_SYNC;
+    const { command, unit } = this;
+    if (CS.get(command) === CS.values.SIG_IRQ)
+      this.interrupts.signal('cmdq-sync', MSIAddress.get(command), MSIData.get(command), 'MSI_CMDQ_ABT_ERR');
+    else if (CS.get(command) === CS.values.SIG_SEV && unit.features.sev) unit.tally.wakeUpEvents++;
+  }
+}

@@ -1,0 +1,82 @@
+/** The control registers, and the enables that guard other registers against writes (SMMUv3 §6.3). */
+import { alignDown, hex, pow2 } from '../../../devices/core/bits.js';
+import type { MmioHandler } from '../../../devices/core/mmio.js';
+import type { AnyRegister, RegisterField } from '../../../devices/core/register.js';
+import * as R from '../layouts/registers.js';
+import { L1STD, STE } from '../layouts/structures.js';
+import type { Controls, StreamTable } from '../translation/environment.js';
+import type { Unit } from './unit.js';
+
+const SPLITS = [6, 8, 10];
+const PAGE_1_REGISTERS = [R.EVENTQ_PROD, R.EVENTQ_CONS, R.PRIQ_PROD, R.PRIQ_CONS];
+
+/** Makes registers read-only while an enable is set, as they are from SMMUv3.2. */
+export function guard({ registers, guestError }: Unit, enable: RegisterField, ...guarded: AnyRegister[]): void {
+  for (const register of guarded) {
+    registers.acceptWhen(register, () => {
+      if (!registers.isSet(enable)) return true;
+      const name = Object.entries(R.REGISTERS).find(([, other]) => other === register)?.[0];
+      guestError(`${name} is written while what it configures is enabled; the write is ignored`);
+      return false;
+    });
+  }
+}
+
+export function guardControlRegisters(unit: Unit): void {
+  const { registers, guestError } = unit;
+  guard(unit, R.CR0.SMMUEN, R.CR2, R.STRTAB_BASE, R.STRTAB_BASE_CFG);
+  registers.acceptWhen(R.GBPA, (write) => {
+    if (!write.written(R.GBPA.Update)) guestError('GBPA is written without Update; the write is ignored');
+    return write.written(R.GBPA.Update) !== 0;
+  });
+  registers.onWrite(R.CR1, (write) => {
+    const queuesEnabled = [R.CMDQ, R.EVENTQ, R.PRIQ].some(({ enable }) => registers.isSet(enable));
+    for (const [name, field] of Object.entries(R.CR1.fields)) {
+      const guarded = name.startsWith('TABLE') ? registers.isSet(R.CR0.SMMUEN) : queuesEnabled;
+      if (!guarded || registers.get(field) === write.before(field)) continue;
+      registers.set(field, write.before(field));
+      guestError(`CR1.${name} is changed while it is in use; the change is ignored`);
+    }
+  });
+}
+
+export function readControls(unit: Unit): Controls {
+  const { registers } = unit;
+  return {
+    streamTable: registers.isSet(R.CR0.SMMUEN) ? readStreamTable(unit) : undefined,
+    abortsWhenDisabled: registers.isSet(R.GBPA.ABORT),
+    checksTranslated: registers.isSet(R.CR0.ATSCHK),
+    recordsBadStreamId: registers.isSet(R.CR2.RECINVSID),
+    e2h: registers.isSet(R.CR2.E2H),
+  };
+}
+
+/** The literal LOG2SIZE aligns the base, although SIDSIZE caps the range of StreamIDs (§6.3.24, §6.3.25). */
+function readStreamTable({ registers, features, guestError }: Unit): StreamTable {
+  const { FMT, SPLIT, LOG2SIZE } = R.STRTAB_BASE_CFG;
+  const log2size = registers.get(LOG2SIZE);
+  let split = registers.get(FMT) === FMT.values.twoLevel ? registers.get(SPLIT) : undefined;
+  if (split !== undefined && !SPLITS.includes(split)) {
+    guestError(`STRTAB_BASE_CFG.SPLIT is ${split}, a reserved value that behaves as ${SPLITS[0]}`);
+    split = SPLITS[0];
+  }
+  const bytes = split === undefined ? pow2(log2size) * STE.bytes : pow2(Math.max(0, log2size - split)) * L1STD.bytes;
+  const base = registers.get(R.STRTAB_BASE.ADDR);
+  if (base % bytes !== 0) guestError(`STRTAB_BASE ${hex(base)} is not aligned to the table's ${hex(bytes)} bytes`);
+  return { address: alignDown(base, bytes), entries: pow2(Math.min(log2size, features.sidBits)), split };
+}
+
+/** The two register pages. Page 1's registers answer at their offsets in page 0 too, as §6.2 permits. */
+export function registerPages({ registers, guestError }: Unit): MmioHandler {
+  const resolve = (offset: number): number => {
+    if (!PAGE_1_REGISTERS.some((register) => register.offset === R.PAGE_1 + (offset & ~3))) return offset;
+    guestError(`offset ${hex(offset)} is reserved; its register is in page 1`);
+    return R.PAGE_1 + offset;
+  };
+  return {
+    read: (offset, size) => registers.read(resolve(offset), size),
+    write: (offset, size, value) => registers.write(resolve(offset), size, value),
+    read64: (offset) => registers.read64(resolve(offset)),
+    write64: (offset, value) => registers.write64(resolve(offset), value),
+  };
+}

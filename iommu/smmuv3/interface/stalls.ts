@@ -1,0 +1,73 @@
+/** Transactions that wait for software (SMMUv3 §3.12.2). */
+import type { DmaRequest } from '../../../devices/core/dma.js';
+import type { Unit } from './unit.js';
+
+/** How many stalls can have a tag at once. */
+export const STALL_MAX = 256;
+
+interface Stall {
+  readonly streamId: number;
+  readonly ticket: number;
+}
+
+export class Stalls {
+  private readonly tagged = new Map<number, Stall>();
+  /** Stalls with no event yet, for want of a tag or of room in the queue. They are retried when there is some. */
+  private unrecorded: Stall[] = [];
+  private nextTag = 0;
+
+  constructor(private readonly unit: Unit) {}
+
+  /** Holds a request. It returns the STAG for its event, unless it cannot have one yet. */
+  hold(request: DmaRequest, recordable: boolean): number | undefined {
+    const { context, tally } = this.unit;
+    const stall = { streamId: request.streamId, ticket: context.pending.hold(request) };
+    if (!recordable || this.tagged.size >= STALL_MAX) {
+      // A device that gives up and tries again leaves dead tickets behind.
+      this.unrecorded = [...this.unrecorded.filter(({ ticket }) => context.pending.get(ticket)), stall];
+      return undefined;
+    }
+    while (this.tagged.has(this.nextTag)) this.nextTag = (this.nextTag + 1) % STALL_MAX;
+    const tag = this.nextTag;
+    this.nextTag = (tag + 1) % STALL_MAX;
+    this.tagged.set(tag, stall);
+    tally.stalls++;
+    return tag;
+  }
+
+  retryUnrecorded(): void {
+    if (this.tagged.size >= STALL_MAX) return;
+    for (const { ticket } of this.unrecorded.splice(0)) this.unit.context.pending.retry(ticket);
+  }
+
+  /** CMD_RESUME. */
+  resume(streamId: number, tag: number, action: 'retry' | 'abort' | 'razwi'): void {
+    const { context, tally, guestError } = this.unit;
+    const stall = this.tagged.get(tag);
+    if (stall?.streamId !== streamId) return guestError(`CMD_RESUME: stream ${streamId} has no stall with STAG ${tag}`);
+    this.tagged.delete(tag);
+    if (action !== 'retry') return this.terminate(stall, action);
+    tally.stallsRetried++;
+    context.pending.retry(stall.ticket);
+  }
+
+  /** Aborts the stalls of one stream, or of all. */
+  abort(streamId?: number): void {
+    const selected = (stall: Stall): boolean => streamId === undefined || stall.streamId === streamId;
+    for (const [tag, stall] of this.tagged) {
+      if (!selected(stall)) continue;
+      this.tagged.delete(tag);
+      this.terminate(stall, 'abort');
+    }
+    for (const stall of this.unrecorded.filter(selected)) this.terminate(stall, 'abort');
+    this.unrecorded = this.unrecorded.filter((stall) => !selected(stall));
+  }
+
+  private terminate({ ticket }: Stall, action: 'abort' | 'razwi'): void {
+    const { context, tally } = this.unit;
+    tally.stallsTerminated++;
+    if (action === 'abort') return context.pending.abort(ticket, 'iommu');
+    context.pending.get(ticket)?.discard();
+    context.pending.complete(ticket);
+  }
+}

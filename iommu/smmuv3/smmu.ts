@@ -1,0 +1,184 @@
+/** An Arm SMMUv3.2 in Non-secure state. Sections are those of its specification, Arm IHI 0070. */
+import type { DeviceLink, PageRequest, TranslationCompletion, TranslationRequest } from '../../devices/core/ats.js';
+import type { JsonObject } from '../../devices/core/component.js';
+import { reference, type DeviceTreeNode } from '../../devices/core/device-tree.js';
+import { NO_PASID, type DmaRequest, type DmaStatus } from '../../devices/core/dma.js';
+import type { MmioHandler } from '../../devices/core/mmio.js';
+import { RegisterFile, type RegisterWrite } from '../../devices/core/register-file.js';
+import { TableReader } from '../common/descriptor.js';
+import type { Iommu, IommuContext, IommuType, MasterPort } from '../common/iommu.js';
+import { AtsPort } from './interface/ats.js';
+import { CommandQueue } from './interface/command-queue.js';
+import { Commands } from './interface/commands.js';
+import { guardControlRegisters, readControls, registerPages } from './interface/control.js';
+import { Faults } from './interface/faults.js';
+import { applyFeatures } from './interface/identity.js';
+import { Interrupts } from './interface/interrupts.js';
+import { createTally, type Unit } from './interface/unit.js';
+import { CMDQ, CR0, CR0ACK, EVENTQ, GBPA, PRIQ, REGISTER_SPACE, REGISTERS } from './layouts/registers.js';
+import { Masters, smmuMaster, type SmmuMaster } from './masters.js';
+import { resolveFeatures, smmuProperties, type SmmuProperties } from './properties.js';
+import { Caches } from './translation/caches.js';
+import { dryRun, type DryRun } from './translation/dry-run.js';
+import type { Controls } from './translation/environment.js';
+import { Fault, Transaction } from './translation/transaction.js';
+import { Translator } from './translation/translator.js';
+
+export class Smmu implements Iommu<SmmuMaster> {
+  readonly size = REGISTER_SPACE;
+  readonly registers: MmioHandler;
+  private readonly unit: Unit;
+  private readonly translator: Translator;
+  private readonly interrupts: Interrupts;
+  private readonly faults: Faults;
+  private readonly ats: AtsPort;
+  private readonly commandQueue: CommandQueue;
+  private readonly masters: Masters;
+  private readonly transaction = new Transaction();
+  /** The accesses that were let through, by the way that they took. */
+  private readonly passed = { bypassed: 0, stage1: 0, stage2: 0, nested: 0, withSubstream: 0, atsTranslated: 0 };
+
+  constructor(
+    private readonly context: IommuContext,
+    private readonly properties: SmmuProperties,
+  ) {
+    const features = resolveFeatures(properties);
+    const registers = new RegisterFile(REGISTERS, context);
+    applyFeatures(registers, features);
+    const unit = (this.unit = {
+      context,
+      features,
+      registers,
+      controls: {} as Controls,
+      caches: new Caches(context, features.tlbEntries),
+      reader: new TableReader(context),
+      tally: createTally(),
+      guestError: (message: string): void => context.trace.guestError(context.id, message),
+    });
+    this.latchControls();
+    this.registers = registerPages(unit);
+    this.masters = new Masters(context.id, features);
+    this.translator = new Translator(unit);
+    this.interrupts = new Interrupts(unit, () => this.resumeQueues());
+    this.faults = new Faults(unit, this.interrupts);
+    this.ats = new AtsPort(unit, this.translator, this.faults, this.interrupts, () => this.resumeQueues());
+    const commands = new Commands(unit, this.translator, this.faults, this.ats);
+    this.commandQueue = new CommandQueue(unit, this.interrupts, commands);
+    guardControlRegisters(unit);
+    registers.onWrite(CR0, (write) => this.updateEnables(write));
+    registers.onWrite(GBPA, () => this.latchControls());
+  }
+
+  dma(request: DmaRequest): DmaStatus {
+    const { translated, streamId, page, write } = request;
+    // A Translated transaction carries no PASID prefix before SMMUv3.4 (§3.9.1.3).
+    const transaction = translated
+      ? this.transaction.begin('translated', streamId, NO_PASID, page, write)
+      : this.transaction.begin('untranslated', streamId, request.pasid, page, write);
+    transaction.privileged = request.privileged && !translated;
+    transaction.execute = request.execute && !translated && !write;
+    const result =
+      translated && !this.unit.features.ats ? new Fault('F_UUT', 'IDR0.ATS') : this.translator.translate(transaction);
+    if (typeof result !== 'number') return this.faults.handle(request, transaction, result);
+    this.count(transaction);
+    request.page = result;
+    return this.context.memory.dma(request);
+  }
+
+  requestTranslation(request: TranslationRequest): TranslationCompletion {
+    return this.ats.requestTranslation(request);
+  }
+
+  requestPage(request: PageRequest): void {
+    this.ats.requestPage(request);
+  }
+
+  connect(link: DeviceLink): void {
+    this.ats.link = link;
+  }
+
+  connectMaster(id: string, master: SmmuMaster): MasterPort {
+    return { ...this.masters.connect(id, master), route: this };
+  }
+
+  /** What the tables in memory make of a transaction, whatever is cached. It changes nothing. */
+  dryRun(transaction: Transaction): DryRun {
+    return dryRun(this.context, this.unit, transaction);
+  }
+
+  reset(): void {
+    this.unit.registers.reset();
+    this.latchControls();
+    this.faults.stalls.abort();
+    this.ats.reset();
+    for (const cache of this.unit.caches.all) cache.clear();
+  }
+
+  counters(): Record<string, number> {
+    const { tally, caches, reader } = this.unit;
+    const own = { ...this.passed, ...this.translator.stages.statistics, descriptorReads: reader.reads, ...tally };
+    return Object.assign(own, ...caches.all.map((cache) => cache.counters()));
+  }
+
+  describe(): JsonObject {
+    return { features: { ...this.unit.features } };
+  }
+
+  deviceTree(): DeviceTreeNode {
+    const { coherent, msi, brokenPrefetch } = this.unit.features;
+    const { msiParent } = this.properties;
+    return {
+      name: 'iommu',
+      properties: {
+        compatible: 'arm,smmu-v3',
+        '#iommu-cells': 1,
+        'interrupt-names': [...this.interrupts.wires.keys()],
+        'dma-coherent': coherent,
+        'msi-parent': msi && msiParent !== undefined && reference(msiParent),
+        'hisilicon,broken-prefetch-cmd': brokenPrefetch,
+      },
+    };
+  }
+
+  private count({ kind, substreamId, stage1, stage2 }: Transaction): void {
+    const { passed } = this;
+    if (kind === 'translated') passed.atsTranslated++;
+    else if (stage1 && stage2) passed.nested++;
+    else if (stage1) passed.stage1++;
+    else if (stage2) passed.stage2++;
+    else passed.bypassed++;
+    if (stage1 && substreamId !== NO_PASID) passed.withSubstream++;
+  }
+
+  private latchControls(): void {
+    Object.assign(this.unit.controls, readControls(this.unit));
+  }
+
+  /** An update of CR0 completes at once (§6.3.9). */
+  private updateEnables(write: RegisterWrite): void {
+    const { registers } = this.unit;
+    const queues = [
+      [CMDQ, this.commandQueue],
+      [EVENTQ, this.faults.queue],
+      [PRIQ, this.ats.queue],
+    ] as const;
+    for (const [{ enable }, queue] of queues) if (queue.enabled && !write.before(enable)) queue.checkBase();
+    this.latchControls();
+    if (!registers.isSet(CR0.SMMUEN)) this.faults.stalls.abort();
+    registers.setValue(CR0ACK, registers.value(CR0));
+    this.resumeQueues();
+  }
+
+  private resumeQueues(): void {
+    this.commandQueue.run();
+    this.faults.retryUnrecordedStalls();
+  }
+}
+
+export const smmuv3: IommuType<SmmuProperties, SmmuMaster> = {
+  name: 'smmuv3',
+  summary: 'Arm SMMUv3.2: both stages, substreams, ATS, PRI, stalls and hardware flag updates',
+  properties: smmuProperties,
+  master: smmuMaster,
+  create: (context, properties) => new Smmu(context, properties),
+};

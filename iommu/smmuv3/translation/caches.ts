@@ -1,0 +1,65 @@
+/** The SMMU's caches, and how their entries are tagged (SMMUv3 §3.17, §16.2). */
+import { Cache, type CacheOwner } from '../../common/cache.js';
+import type { TablePointer } from '../../common/walk.js';
+import type { ContextConfig } from './context-config.js';
+import type { Leaf } from './page-table.js';
+import type { StreamConfig } from './stream-config.js';
+import type { Fault } from './transaction.js';
+
+/** StreamWorlds. */
+export const WORLD = { EL1: 0, EL2: 1, E2H: 2 } as const;
+export type World = (typeof WORLD)[keyof typeof WORLD];
+
+/** A global entry has CD.ASET in place of an ASID. A stage 2 entry has only a VMID. */
+const TLB_TAG = { world: 2, global: 1, asid: 16, vmid: 16 };
+export type TlbTagField = keyof typeof TLB_TAG;
+
+/** CDs are cached under `StreamID * SUBSTREAMS + SubstreamID`, so that a range of streams is a range of keys. */
+export const SUBSTREAMS = 2 ** 20;
+
+const CONFIGURATION_ENTRIES = 512;
+const LEVEL1_ENTRIES = 64;
+const WALK_ENTRIES = 256;
+
+/** What a level 1 stream table or context descriptor points at. */
+export interface Level2Table {
+  readonly address: number;
+  readonly entries: number;
+}
+
+export interface StageCaches {
+  readonly tlb: Cache<Leaf, TlbTagField>;
+  readonly walks: Cache<TablePointer, TlbTagField>;
+}
+
+export class Caches {
+  /** Invalid structures may be cached too (§3.21.3), and a hoarding SMMU keeps their faults. */
+  readonly streamTables: Cache<Level2Table | Fault>;
+  readonly streams: Cache<StreamConfig | Fault>;
+  readonly contextTables: Cache<Level2Table | Fault>;
+  readonly contexts: Cache<ContextConfig | Fault>;
+  readonly stage1: StageCaches;
+  readonly stage2: StageCaches;
+  readonly hoarding: boolean;
+  readonly all: readonly Pick<Cache<unknown>, 'sync' | 'clear' | 'counters'>[];
+
+  constructor(owner: CacheOwner, tlbEntries: number) {
+    this.hoarding = owner.cacheMode === 'hoard';
+    const stage = (prefix: string): StageCaches => ({
+      tlb: new Cache(owner, `${prefix}tlb`, tlbEntries, TLB_TAG),
+      walks: new Cache(owner, `${prefix}walk`, WALK_ENTRIES, TLB_TAG),
+    });
+    this.all = [
+      (this.streamTables = new Cache(owner, 'l1std', LEVEL1_ENTRIES)),
+      (this.streams = new Cache(owner, 'ste', CONFIGURATION_ENTRIES)),
+      (this.contextTables = new Cache(owner, 'l1cd', LEVEL1_ENTRIES)),
+      (this.contexts = new Cache(owner, 'cd', CONFIGURATION_ENTRIES)),
+      ...Object.values((this.stage1 = stage(''))),
+      ...Object.values((this.stage2 = stage('s2'))),
+    ];
+  }
+
+  tag(world: World, vmid: number, asid: number, global = false): number {
+    return this.stage1.tlb.tag({ world, vmid, asid, global: Number(global) });
+  }
+}
