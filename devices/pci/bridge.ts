@@ -1,0 +1,212 @@
+/** A function with a type 1 header: a root port, a port of a switch, or a PCI Express to PCI bridge. */
+import { join32, PAGE_SIZE } from '../core/bits.js';
+import type { Context } from '../core/component.js';
+import type { DmaRequest, DmaStatus } from '../core/dma.js';
+import { PciBus, type Access, type BusKind, type Claim, type Target } from './bus.js';
+import { addAcs, redirects } from './capabilities/acs.js';
+import { addAer, collectError, signals, wantsErrorInterrupt, type Severity } from './capabilities/errors.js';
+import { addExpress, facesDownstream } from './capabilities/express.js';
+import { addPowerManagement } from './capabilities/power.js';
+import { Slot } from './capabilities/slot.js';
+import type { PciBridge, ResetKind } from './endpoint.js';
+import { PciFunction } from './function.js';
+import { Interrupts } from './interrupts.js';
+import { ACS, EXPRESS, HEADER, TYPE1, WINDOW_GRANULE } from './registers/index.js';
+
+const BRIDGE_CLASS = 0x060400;
+
+const BUS_BEHIND: Record<PciBridge['bridge'], BusKind> = {
+  rootPort: 'link',
+  upstreamPort: 'switch',
+  downstreamPort: 'link',
+  expressToPci: 'conventional',
+};
+
+const { Memory, Prefetchable, BridgeControl, SecondaryStatus, BusNumbers } = TYPE1;
+
+export class Bridge extends PciFunction {
+  readonly type: PciBridge['bridge'];
+  readonly interrupts: Interrupts;
+  readonly secondary: PciBus;
+  readonly slot: Slot | undefined;
+  subordinate = 0;
+  /** Someone has pressed the button, and takes the card out once its power is off. */
+  private removalWanted = false;
+  private powered = true;
+  private hotplugEvent = false;
+  private errorEvent = false;
+  private windows: Claim[] = [];
+
+  constructor(context: Context, bus: PciBus, devfn: number, declaration: PciBridge, acs: boolean) {
+    super(context, bus, devfn, TYPE1, { ...declaration, classCode: BRIDGE_CLASS });
+    const { bridge: type, hotplug = false, ariForwarding } = declaration;
+    const downstream = facesDownstream(type);
+    this.type = type;
+    this.secondary = new PciBus(bus.root, BUS_BEHIND[type], this);
+    this.header.preset(HEADER.HeaderType.Layout, HEADER.HeaderType.Layout.values.bridge);
+    // Windows start closed, with the base above the limit.
+    this.header.preset(Memory.Base, 2 ** 32 - WINDOW_GRANULE);
+    this.header.preset(Prefetchable.Base, 2 ** 32 - WINDOW_GRANULE);
+
+    this.power = addPowerManagement(this, false);
+    this.interrupts = new Interrupts(this, downstream ? { intx: true, msi: { vectors: 1 } } : {});
+    this.express = addExpress(this.config, { type, prefixes: type !== 'expressToPci', ariForwarding });
+    this.aer = addAer(this, type === 'rootPort');
+    if (acs) this.acs = addAcs(this.config, true);
+    this.slot = downstream ? new Slot(this.express, bus.root.takeSlotNumber(), hotplug) : undefined;
+    this.followLink(true);
+  }
+
+  get forwardsAri(): boolean {
+    return this.express?.isSet(EXPRESS.DeviceControl2.AriForwarding) ?? false;
+  }
+
+  claims(): Claim[] {
+    return this.windows;
+  }
+
+  covers(rid: number): boolean {
+    return rid === this.requesterId || this.leadsTo(rid >> 8);
+  }
+
+  /** An unconfigured bridge, whose numbers are 0, leads nowhere. */
+  leadsTo(busNumber: number): boolean {
+    return this.secondary.number > this.bus.number && busNumber >= this.secondary.number && busNumber <= this.subordinate;
+  }
+
+  /** Passes on a request from the secondary side. `redirected`: ACS has turned it away from a peer on its way here. */
+  forward(request: DmaRequest, redirected: boolean): DmaStatus {
+    const address = request.page * PAGE_SIZE + request.offset;
+    // Conventional PCI has no requester IDs, so the bridge takes ownership.
+    if (this.type === 'expressToPci') request.requester = this.secondary.number << 8;
+    if (this.acs && !this.admits(request.requester, request.translated, address, request.write)) return request.fail('blocked');
+    if (!this.masters) return request.fail('bus-master');
+    if (this.inWindow(address)) {
+      const passes = this.type === 'upstreamPort' ? redirected : this.acs?.isSet(ACS.Control.UpstreamForwarding);
+      if (!passes) return request.fail('no-target');
+      return this.bus.sendUp(request, this, true);
+    }
+    return this.bus.sendUp(request, this, redirected || redirects(this.acs, request.translated));
+  }
+
+  /** ACS source validation and translation blocking (§6.12.1.1), which log a violation when they refuse. */
+  admits(requester: number, usesAts: boolean, address: number, write: boolean): boolean {
+    const { acs } = this;
+    if (!acs) return true;
+    const spoofed = acs.isSet(ACS.Control.SourceValidation) && !this.leadsTo(requester >> 8);
+    if (!spoofed && !(usesAts && acs.isSet(ACS.Control.TranslationBlocking))) return true;
+    this.header.set(SecondaryStatus.SignaledTargetAbort, true);
+    this.reportError('AcsViolation', { requester, address, write });
+    return false;
+  }
+
+  /** A request that it passed down found nobody. */
+  noteMasterAbort(): void {
+    this.header.set(SecondaryStatus.ReceivedMasterAbort, true);
+  }
+
+  receiveError(severity: Severity, source: number): void {
+    if (severity !== 'correctable') this.header.set(SecondaryStatus.ReceivedSystemError, true);
+    if (this.header.isSet(BridgeControl.SerrEnable) && signals(this, severity)) this.sendError(severity, source);
+  }
+
+  override sendError(severity: Severity, source: number): void {
+    super.sendError(severity, source);
+    if (this.type !== 'rootPort' || !this.aer) return;
+    collectError(this.aer, severity, source);
+    this.followEvents();
+  }
+
+  /** Function 0 of a device has appeared behind it: before power-on, or by hot-plug. */
+  cardInserted(hot: boolean): void {
+    // A slot without power cannot raise its link, so whoever inserts the card presses the button too.
+    if (hot && !this.powered) this.slot?.pressButton();
+    this.followLink(!hot);
+    this.followEvents();
+  }
+
+  removeCard(surprise: boolean): void {
+    // A second press would call the removal off.
+    if (!surprise && this.powered && !this.removalWanted) this.slot?.pressButton();
+    this.removalWanted = true;
+    if (surprise) this.pullCard();
+    this.followLink(false);
+    this.followEvents();
+  }
+
+  override reset(kind: ResetKind): void {
+    if (kind === 'removal') this.secondary.removeAll();
+    else this.secondary.reset(kind);
+    this.removalWanted = false;
+    this.hotplugEvent = this.errorEvent = false;
+    super.reset(kind);
+  }
+
+  protected override refresh(): void {
+    super.refresh();
+    const { header } = this;
+    this.secondary.number = header.get(BusNumbers.Secondary);
+    this.subordinate = header.get(BusNumbers.Subordinate);
+    const ranges = [
+      [header.get(Memory.Base), header.get(Memory.Limit)],
+      [
+        join32(header.get(Prefetchable.Base), header.value(TYPE1.PrefetchableBaseUpper)),
+        join32(header.get(Prefetchable.Limit), header.value(TYPE1.PrefetchableLimitUpper)),
+      ],
+    ];
+    this.windows = ranges
+      .filter(([base, limit]) => this.decodes && base <= limit)
+      .map(([base, limit]) => ({ base, end: limit + WINDOW_GRANULE, owner: this, resolve: (access) => this.resolve(access) }));
+    this.bus.claimsChanged();
+    this.followLink(false);
+    this.followEvents();
+  }
+
+  private inWindow(address: number): boolean {
+    for (const { base, end } of this.windows) if (address >= base && address < end) return true;
+    return false;
+  }
+
+  private resolve(access: Access): Target | undefined {
+    const claim = this.secondary.claimAt(access.address);
+    const target = claim?.resolve(access);
+    if (target || claim?.owner instanceof Bridge) return target;
+    if (!access.write) this.noteMasterAbort();
+    // The request was unsupported in the device at the other end of the link, or in this switch.
+    const { kind, up, functions } = this.secondary;
+    const completer = kind === 'switch' ? this : kind === 'link' && up ? functions.get(0) : undefined;
+    completer?.reportError('UnsupportedRequest', access);
+    return undefined;
+  }
+
+  private pullCard(): void {
+    this.removalWanted = false;
+    this.secondary.removeAll();
+  }
+
+  /** While its link is down or its bus is held in reset, a device stays in its reset state and is out of reach. */
+  private followLink(quiet: boolean): void {
+    const { secondary, slot } = this;
+    const powered = slot?.powered ?? true;
+    if (this.removalWanted && !powered) this.pullCard();
+    const present = !slot || secondary.functions.has(0);
+    const held = this.header.isSet(BridgeControl.SecondaryBusReset) || this.express?.isSet(EXPRESS.LinkControl.LinkDisable);
+    const up = powered && present && !held;
+    if (this.powered && !powered) secondary.reset('power');
+    else if (secondary.up && !up) secondary.reset('bus');
+    this.powered = powered;
+    secondary.up = up;
+    slot?.show(present, up, quiet);
+  }
+
+  /** §6.7.3.4, §6.2.4.1.2: each condition is a level for INTx, and sends a message when it becomes true. */
+  private followEvents(): void {
+    const hotplugEvent = this.slot?.wantsInterrupt ?? false;
+    const errorEvent = this.type === 'rootPort' && this.aer !== undefined && wantsErrorInterrupt(this.aer);
+    const rose = (hotplugEvent && !this.hotplugEvent) || (errorEvent && !this.errorEvent);
+    this.hotplugEvent = hotplugEvent;
+    this.errorEvent = errorEvent;
+    this.interrupts.setIntx(hotplugEvent || errorEvent);
+    if (rose) this.interrupts.send(0);
+  }
+}

@@ -1,0 +1,186 @@
+/** One logical bus: who sits on it, and where requests that cross it go. */
+import { PAGE_SIZE } from '../core/bits.js';
+import type { DmaRequest, DmaStatus } from '../core/dma.js';
+import type { MmioHandler } from '../core/mmio.js';
+import type { Bridge } from './bridge.js';
+import { redirects } from './capabilities/acs.js';
+import type { Sriov } from './capabilities/sriov.js';
+import type { EndpointFunction } from './endpoint-function.js';
+import type { ResetKind } from './endpoint.js';
+import type { PciFunction } from './function.js';
+import { ARI, HEADER } from './registers/index.js';
+import type { RootComplex } from './root-complex.js';
+
+/** `link`: behind a root port or a downstream port, with one device. `switch`: inside a switch. */
+export type BusKind = 'root' | 'link' | 'switch' | 'conventional';
+
+/** A memory request on its way down. The CPU's requester ID is 0. */
+export interface Access {
+  readonly requester: number;
+  readonly address: number;
+  readonly length: number;
+  readonly write: boolean;
+}
+
+export interface Target {
+  readonly handler: MmioHandler;
+  readonly offset: number;
+}
+
+/** A range of memory space that something on a bus answers to. */
+export interface Claim {
+  readonly base: number;
+  readonly end: number;
+  /** Undefined for the VFs of a PF, which are no one's direct peers. */
+  readonly owner: PciFunction | undefined;
+  resolve(access: Access): Target | undefined;
+}
+
+/** Past this, addresses are not exact as numbers, and no CPU reaches them. */
+const ADDRESS_LIMIT = 2 ** 52;
+
+export class PciBus {
+  /** As software has set it. */
+  number = 0;
+  /** False while its link is down or it is held in reset. */
+  up = true;
+  /** By devfn, without VFs. */
+  readonly functions = new Map<number, PciFunction>();
+  /** These two are in order of devfn. */
+  readonly bridges: Bridge[] = [];
+  readonly endpoints: EndpointFunction[] = [];
+  private readonly sriovs: Sriov[] = [];
+  private claims: Claim[] | undefined;
+  /** Bounds on all claims, so that a DMA to memory passes with two comparisons. */
+  private low = 0;
+  private high = Infinity;
+
+  constructor(
+    readonly root: RootComplex,
+    readonly kind: BusKind,
+    readonly bridge?: Bridge,
+  ) {}
+
+  /** On a link, all eight bits of a devfn number the functions of one ARI device. */
+  deviceOf(devfn: number): number {
+    return this.kind === 'link' ? 0 : devfn >> 3;
+  }
+
+  functionNumberOf(devfn: number): number {
+    return this.kind === 'link' ? devfn : devfn & 7;
+  }
+
+  attachBridge(bridge: Bridge): void {
+    this.attach(bridge, this.bridges);
+  }
+
+  attachEndpoint(endpoint: EndpointFunction): void {
+    this.attach(endpoint, this.endpoints);
+    if (endpoint.sriov) this.sriovs.push(endpoint.sriov);
+    const index = this.endpoints.indexOf(endpoint);
+    for (const at of index > 0 ? [index - 1, index] : [index]) {
+      this.endpoints[at].ari?.preset(ARI.Capability.NextFunction, this.endpoints[at + 1]?.devfn ?? 0);
+    }
+  }
+
+  removeAll(): void {
+    const removed = [...this.functions.values()];
+    this.functions.clear();
+    this.bridges.length = this.endpoints.length = this.sriovs.length = 0;
+    this.claimsChanged();
+    for (const each of removed) {
+      each.reset('removal');
+      this.root.functionRemoved(each);
+    }
+  }
+
+  reset(kind: ResetKind): void {
+    for (const each of this.functions.values()) each.reset(kind);
+  }
+
+  /** Which of the root complex's four lines the INTA pin of a function here reaches, after each bridge's swizzle. */
+  intxLineOf(devfn: number): number {
+    return (this.deviceOf(devfn) + (this.bridge ? this.bridge.bus.intxLineOf(this.bridge.devfn) : 0)) % 4;
+  }
+
+  /** Routes by ID, as a configuration request or an ATS message is routed (§7.3.3). */
+  functionAt(rid: number): PciFunction | undefined {
+    const devfn = rid - (this.number << 8);
+    if (!this.up || devfn < 0) return undefined;
+    if (devfn > 0xff) {
+      const bridge = this.bridges.find((each) => each.leadsTo(rid >> 8));
+      if (!bridge) return this.vfAt(devfn);
+      const found = bridge.awake ? bridge.secondary.functionAt(rid) : undefined;
+      if (!found) bridge.noteMasterAbort();
+      return found;
+    }
+    if (this.kind === 'link' && devfn > 7 && !this.bridge?.forwardsAri) return undefined;
+    return this.functions.get(devfn) ?? this.vfAt(devfn);
+  }
+
+  claimsChanged(): void {
+    this.claims = undefined;
+    this.low = 0;
+    this.high = Infinity;
+  }
+
+  /** Where software has made ranges overlap, the function that was added first wins. */
+  claimAt(address: number): Claim | undefined {
+    for (const claim of this.claims ?? this.collectClaims()) if (address >= claim.base && address < claim.end) return claim;
+    return undefined;
+  }
+
+  /** Takes a request from a function on this bus to a peer that claims it, or else towards the root complex. */
+  sendUp(request: DmaRequest, source: PciFunction, redirected: boolean): DmaStatus {
+    const address = request.page * PAGE_SIZE + request.offset;
+    if (address >= this.low && address < this.high) {
+      const peer = this.claimAt(address)?.owner;
+      if (peer && this.arePeers(source, peer) && !redirects(source.acs, request.translated)) {
+        source.peerRequests++;
+        return this.root.peers.send(request, this);
+      }
+    }
+    return this.bridge ? this.bridge.forward(request, redirected) : this.root.dma(request);
+  }
+
+  /** A translation request is a memory read that no peer ever takes. */
+  passesTranslationRequest(requester: number, page: number): boolean {
+    const { bridge } = this;
+    if (!bridge) return true;
+    if (!bridge.admits(requester, true, page * PAGE_SIZE, false) || !bridge.mayMaster) return false;
+    return bridge.bus.passesTranslationRequest(requester, page);
+  }
+
+  /** Whether there is a way from one to the other that avoids the IOMMU. */
+  private arePeers(source: PciFunction, target: PciFunction): boolean {
+    if (source === target || source.physical !== source) return false;
+    if (this.kind !== 'root' || this.deviceOf(source.devfn) === this.deviceOf(target.devfn)) return true;
+    const isRootPort = (each: PciFunction): boolean => this.bridges.some((one) => one === each && one.type === 'rootPort');
+    return isRootPort(source) && isRootPort(target);
+  }
+
+  private attach<F extends PciFunction>(added: F, list: F[]): void {
+    this.functions.set(added.devfn, added);
+    list.push(added);
+    list.sort((a, b) => a.devfn - b.devfn);
+    const device = this.deviceOf(added.devfn);
+    const siblings = [...this.functions.values()].filter(({ devfn }) => this.deviceOf(devfn) === device);
+    if (siblings.length === 1) return;
+    for (const { header } of siblings.length === 2 ? siblings : [added]) header.preset(HEADER.HeaderType.MultiFunction, true);
+  }
+
+  private vfAt(devfn: number): PciFunction | undefined {
+    for (const sriov of this.sriovs) {
+      const vf = sriov.vfAt(devfn);
+      if (vf) return vf;
+    }
+    return undefined;
+  }
+
+  private collectClaims(): Claim[] {
+    const claims = [...this.functions.values()].flatMap((each) => each.claims()).filter(({ base }) => base < ADDRESS_LIMIT);
+    this.low = Math.min(...claims.map(({ base }) => base));
+    this.high = Math.min(ADDRESS_LIMIT, Math.max(...claims.map(({ end }) => end)));
+    return (this.claims = claims);
+  }
+}

@@ -1,0 +1,23 @@
+/** The PASID capability (§7.8.8). */
+import { NO_PASID } from '../../core/dma.js';
+import type { RegisterFile } from '../../core/register-file.js';
+import type { ConfigSpace } from '../config-space.js';
+import type { PciEndpoint } from '../endpoint.js';
+import { EXTENDED_ID, PASID } from '../registers/index.js';
+
+export function addPasid(config: ConfigSpace, declaration: NonNullable<PciEndpoint['pasid']>): RegisterFile {
+  const { width, execute = false, privileged = false } = declaration;
+  const file = config.addExtended(EXTENDED_ID.pasid, PASID);
+  file.preset(PASID.Capability.MaxWidth, width);
+  file.preset(PASID.Capability.Execute, execute);
+  file.preset(PASID.Capability.Privileged, privileged);
+  file.setWritable(PASID.Control.Execute, Number(execute));
+  file.setWritable(PASID.Control.Privileged, Number(privileged));
+  return file;
+}
+
+export function prefixAllowed(file: RegisterFile | undefined, pasid: number, privileged: boolean, execute: boolean): boolean {
+  if (pasid === NO_PASID) return true;
+  if (!file?.isSet(PASID.Control.Enable) || pasid >>> file.get(PASID.Capability.MaxWidth) !== 0) return false;
+  return (!privileged || file.isSet(PASID.Control.Privileged)) && (!execute || file.isSet(PASID.Control.Execute));
+}

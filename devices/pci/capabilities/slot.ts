@@ -1,0 +1,60 @@
+/** The slot of a root port or downstream port, with native hot-plug (§6.7). */
+import type { RegisterFile } from '../../core/register-file.js';
+import { EXPRESS } from '../registers/index.js';
+import { freeze } from './express.js';
+
+const { SlotCapabilities, SlotControl, SlotStatus, LinkStatus } = EXPRESS;
+const INDICATOR = SlotControl.PowerIndicator.values;
+
+const EVENTS = [
+  [SlotStatus.AttentionButtonPressed, SlotControl.AttentionButtonEnable],
+  [SlotStatus.PresenceChanged, SlotControl.PresenceChangedEnable],
+  [SlotStatus.CommandCompleted, SlotControl.CommandCompletedEnable],
+  [SlotStatus.LinkChanged, SlotControl.LinkChangedEnable],
+] as const;
+
+/** A slot has power after a reset, so a machine works with no hot-plug driver. */
+export class Slot {
+  constructor(
+    private readonly file: RegisterFile,
+    number: number,
+    readonly hotplug: boolean,
+  ) {
+    file.preset(EXPRESS.Capabilities.SlotImplemented, true);
+    file.preset(SlotCapabilities.PhysicalSlot, number);
+    if (!hotplug) {
+      freeze(file, SlotControl);
+      return;
+    }
+    const { AttentionButton, PowerController, AttentionIndicator, PowerIndicator } = SlotCapabilities;
+    for (const field of [AttentionButton, PowerController, AttentionIndicator, PowerIndicator]) file.preset(field, true);
+    file.preset(SlotCapabilities.HotPlugSurprise, true);
+    file.preset(SlotCapabilities.HotPlugCapable, true);
+    file.preset(SlotControl.AttentionIndicator, INDICATOR.off);
+    file.preset(SlotControl.PowerIndicator, INDICATOR.on);
+    file.onWrite(SlotControl, () => file.set(SlotStatus.CommandCompleted, true));
+  }
+
+  get powered(): boolean {
+    return !this.file.isSet(SlotControl.PowerOff);
+  }
+
+  get wantsInterrupt(): boolean {
+    const { file } = this;
+    if (!file.isSet(SlotControl.HotPlugInterruptEnable)) return false;
+    return EVENTS.some(([event, enable]) => file.isSet(event) && file.isSet(enable));
+  }
+
+  pressButton(): void {
+    this.file.set(SlotStatus.AttentionButtonPressed, true);
+  }
+
+  /** @param quiet The state is one that software starts from, not a change that it must hear of. */
+  show(present: boolean, linkActive: boolean, quiet: boolean): void {
+    const { file } = this;
+    if (!quiet && present !== file.isSet(SlotStatus.Present)) file.set(SlotStatus.PresenceChanged, true);
+    if (!quiet && linkActive !== file.isSet(LinkStatus.LinkActive)) file.set(SlotStatus.LinkChanged, true);
+    file.set(SlotStatus.Present, present);
+    file.set(LinkStatus.LinkActive, linkActive);
+  }
+}

@@ -1,0 +1,139 @@
+/** What endpoints and bridges have in common. */
+import type { Clock } from '../core/clock.js';
+import type { Component, Context } from '../core/component.js';
+import type { DmaRequest, DmaRoute, DmaStatus, PendingDma } from '../core/dma.js';
+import type { RegisterFile } from '../core/register-file.js';
+import type { RegisterBlock } from '../core/register.js';
+import type { Trace } from '../core/trace.js';
+import type { Claim, PciBus } from './bus.js';
+import { logError, type Offender, type Severity } from './capabilities/errors.js';
+import { ConfigSpace } from './config-space.js';
+import type { ResetKind } from './endpoint.js';
+import type { Interrupts } from './interrupts.js';
+import { HEADER, PM, type PciError } from './registers/index.js';
+
+export interface Identity {
+  readonly vendorId: number;
+  readonly deviceId: number;
+  readonly classCode: number;
+  readonly revision?: number;
+}
+
+export abstract class PciFunction implements Context, Component, DmaRoute {
+  readonly id: string;
+  readonly seed: number;
+  readonly clock: Clock;
+  readonly trace: Trace;
+  readonly pending: PendingDma;
+  readonly untranslated: DmaRoute;
+  readonly config: ConfigSpace;
+  readonly header: RegisterFile;
+  abstract readonly interrupts: Interrupts;
+  /** The capabilities that the fabric looks at, where the function has them. */
+  power: RegisterFile | undefined;
+  express: RegisterFile | undefined;
+  aer: RegisterFile | undefined;
+  acs: RegisterFile | undefined;
+  /** These follow configuration space, so that no request has to decode it. `awake` is power state D0. */
+  awake = true;
+  decodes = false;
+  protected masters = false;
+  /** Its own requests, and those from behind it, that went straight to a peer. */
+  peerRequests = 0;
+  private readonly resets = { function: 0, d3hot: 0, bus: 0, power: 0, removal: 0 };
+
+  /** @param devfn Counted from the start of its bus. A VF's may lie on a further bus number, past 255. */
+  constructor(
+    context: Context,
+    readonly bus: PciBus,
+    readonly devfn: number,
+    header: RegisterBlock,
+    readonly identity: Identity,
+  ) {
+    this.id = context.id;
+    this.seed = context.seed;
+    this.clock = context.clock;
+    this.trace = context.trace;
+    this.pending = context.pending;
+    this.untranslated = context.untranslated;
+    this.config = new ConfigSpace(this, header);
+    this.header = this.config.header;
+    this.header.preset(HEADER.Id.Vendor, identity.vendorId);
+    this.header.preset(HEADER.Id.Device, identity.deviceId);
+    this.header.preset(HEADER.Class.Code, identity.classCode);
+    this.header.preset(HEADER.Class.Revision, identity.revision ?? 0);
+  }
+
+  get requesterId(): number {
+    return ((this.bus.number << 8) + this.devfn) & 0xffff;
+  }
+
+  /** The function whose controls this one follows: a VF's PF, and otherwise itself. */
+  get physical(): PciFunction {
+    return this;
+  }
+
+  get mayMaster(): boolean {
+    return this.masters;
+  }
+
+  /** The memory ranges that it answers to now. */
+  abstract claims(): Claim[];
+
+  /** Whether a routing ID is its own, or that of a function that lies behind it or belongs to it. */
+  abstract covers(rid: number): boolean;
+
+  readConfig(offset: number, size: number): number {
+    return this.config.read(offset, size);
+  }
+
+  writeConfig(offset: number, size: number, value: number): void {
+    this.config.write(offset, size, value);
+    this.refresh();
+  }
+
+  dma(request: DmaRequest): DmaStatus {
+    if (!this.mayMaster) return request.fail('bus-master');
+    request.requester = this.requesterId;
+    return this.bus.sendUp(request, this, false);
+  }
+
+  reset(kind: ResetKind): void {
+    this.resets[kind]++;
+    this.config.reset({ keepSticky: kind !== 'power', flr: kind === 'function' });
+    this.interrupts.reset();
+    this.refresh();
+  }
+
+  reportError(error: PciError, offender?: Offender): void {
+    logError(this, error, offender);
+  }
+
+  /** Sends an error message towards the root port. */
+  sendError(severity: Severity, source: number): void {
+    if (severity !== 'correctable' && this.physical.header.isSet(HEADER.Command.SerrEnable)) {
+      this.header.set(HEADER.Status.SignaledSystemError, true);
+    }
+    this.bus.bridge?.receiveError(severity, source);
+  }
+
+  counters(): Record<string, number> {
+    return {
+      msiMessages: this.interrupts.messagesSent,
+      peerRequests: this.peerRequests,
+      functionResets: this.resets.function,
+      d3hotResets: this.resets.d3hot,
+      busResets: this.resets.bus,
+      powerResets: this.resets.power,
+    };
+  }
+
+  /** Acts on what configuration space now says. */
+  protected refresh(): void {
+    this.awake = !this.power?.isSet(PM.Control.PowerState);
+    this.decodes = this.awake && this.header.isSet(HEADER.Command.MemorySpace);
+    this.masters = this.awake && this.header.isSet(HEADER.Command.BusMaster);
+    if (this.physical === this) this.bus.claimsChanged();
+    this.interrupts.refresh();
+  }
+}
