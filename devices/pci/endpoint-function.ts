@@ -110,6 +110,14 @@ export class EndpointFunction extends PciFunction implements PciFunctionHandle {
     return this.ats?.isSet(ATS.Control.Enable) ?? false;
   }
 
+  get atsUnitPages(): number {
+    return 2 ** ((this.pf ?? this).ats?.get(ATS.Control.SmallestTranslationUnit) ?? 0);
+  }
+
+  get pageCredits(): number {
+    return this.pri?.credits ?? 0;
+  }
+
   get priEnabled(): boolean {
     return this.pri?.enabled ?? false;
   }
@@ -220,7 +228,7 @@ export class EndpointFunction extends PciFunction implements PciFunctionHandle {
     return this.model.describe?.() ?? {};
   }
 
-  close(): void {
+  override close(): void {
     for (const vf of this.sriov?.vfs ?? []) vf.close();
     this.model.close?.();
   }

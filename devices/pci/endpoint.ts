@@ -120,7 +120,11 @@ export interface PciFunctionHandle extends Context {
   sendMessage(vector?: number): void;
 
   readonly atsEnabled: boolean;
+  /** The smallest translation unit, in 4 KiB pages. */
+  readonly atsUnitPages: number;
   readonly priEnabled: boolean;
+  /** How many more page requests may be outstanding. A PF and its VFs share them. */
+  readonly pageCredits: number;
   /** Whether software has enabled all that this prefix needs. */
   allowsPrefix(pasid: number, privileged?: boolean, execute?: boolean): boolean;
   /** Asks the IOMMU. While ATS or bus mastering is off, the answer is `unsupported-request`. */

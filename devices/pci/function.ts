@@ -128,6 +128,8 @@ export abstract class PciFunction implements Context, Component, DmaRoute {
     };
   }
 
+  close?(): void;
+
   /** Acts on what configuration space now says. */
   protected refresh(): void {
     this.awake = !this.power?.isSet(PM.Control.PowerState);

@@ -18,7 +18,8 @@ import { checkIdIsFree, type Description } from './description.js';
 import { Entry, type DeviceSpec } from './entry.js';
 import { factsOf, type MachineFacts } from './facts.js';
 import type { Part } from './part.js';
-import { PciAssembly, pciPlacement } from './pci.js';
+import { pciPlacement } from './pci-schema.js';
+import { PciAssembly } from './pci.js';
 import { MasterRoute, PlatformBus } from './platform-bus.js';
 import { BLOCK_TYPES, IOMMU_TYPES } from './registry.js';
 import { ENTRY_KEYS } from './schema.js';
@@ -183,12 +184,17 @@ export class Machine implements Board {
   private createPci(): PciAssembly | undefined {
     const { pci, msiControllers } = this.description;
     if (!pci) return undefined;
-    return new PciAssembly(this, pci, {
+    const assembly = new PciAssembly(this, pci, {
       iommu: (id) => this.iommu(id),
       iommuIds: [...this.iommus.keys()],
       msiControllers: [...msiControllers],
       interrupt: (name) => this.platform.interrupt('pci', name, 'level'),
     });
+    assembly.root.removals.subscribe((removed) => {
+      this.parts.delete(removed.id);
+      removed.close?.();
+    });
+    return assembly;
   }
 
   private addDevice(entry: Entry, when: 'add' | 'plug'): string {

@@ -13,7 +13,7 @@ import {
 } from '../../devices/core/properties.js';
 import { CACHE_MODES } from '../../iommu/common/cache.js';
 import { CPUS } from './architecture.js';
-import { pciSection } from './pci.js';
+import { pciSection } from './pci-schema.js';
 
 export const FORMAT_VERSION = 1;
 export const MAX_DEVICES = 4096;

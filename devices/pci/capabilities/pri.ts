@@ -44,10 +44,15 @@ export class PageRequests {
     return this.file.isSet(PRI.Control.Enable) && !this.file.isSet(PRI.Status.ResponseFailure);
   }
 
+  get credits(): number {
+    const allocated = Math.min(this.file.get(PRI.Allocation.Value), this.file.get(PRI.Capacity.Value));
+    return Math.max(0, allocated - this.creditsUsed);
+  }
+
   /** Takes a credit for a request, if there is one. A stop marker needs none. */
   admit(sender: EndpointFunction, { pasid, group: index, last, read, write }: PageRequest): boolean {
     if (last && !read && !write && pasid !== NO_PASID) return true;
-    if (this.creditsUsed >= Math.min(this.file.get(PRI.Allocation.Value), this.file.get(PRI.Capacity.Value))) return false;
+    if (this.credits === 0) return false;
     const group = this.groups.get(keyOf(sender, index)) ?? { sender, pasid, index, credits: 0 };
     this.groups.set(keyOf(sender, index), group);
     group.credits++;
