@@ -21,7 +21,10 @@ export class BarFile {
     readonly bars: readonly Bar[],
   ) {
     for (const { index, is64, prefetchable } of bars) {
-      file.preset(registers[index].Value, BAR.encode({ Type: is64 ? 'bits64' : 'bits32', Prefetchable: prefetchable })[0]);
+      file.preset(
+        registers[index].Value,
+        BAR.encode({ Type: is64 ? 'bits64' : 'bits32', Prefetchable: prefetchable })[0],
+      );
     }
     this.setMinimumSize(0);
   }

@@ -71,7 +71,9 @@ export class Bridge extends PciFunction {
 
   /** An unconfigured bridge, whose numbers are 0, leads nowhere. */
   leadsTo(busNumber: number): boolean {
-    return this.secondary.number > this.bus.number && busNumber >= this.secondary.number && busNumber <= this.subordinate;
+    return (
+      this.secondary.number > this.bus.number && busNumber >= this.secondary.number && busNumber <= this.subordinate
+    );
   }
 
   /** Passes on a request from the secondary side. `redirected`: ACS has turned it away from a peer on its way here. */
@@ -79,7 +81,8 @@ export class Bridge extends PciFunction {
     const address = request.page * PAGE_SIZE + request.offset;
     // Conventional PCI has no requester IDs, so the bridge takes ownership.
     if (this.type === 'expressToPci') request.requester = this.secondary.number << 8;
-    if (this.acs && !this.admits(request.requester, request.translated, address, request.write)) return request.fail('blocked');
+    if (this.acs && !this.admits(request.requester, request.translated, address, request.write))
+      return request.fail('blocked');
     if (!this.masters) return request.fail('bus-master');
     if (this.inWindow(address)) {
       const passes = this.type === 'upstreamPort' ? redirected : this.acs?.isSet(ACS.Control.UpstreamForwarding);
@@ -156,7 +159,12 @@ export class Bridge extends PciFunction {
     ];
     this.windows = ranges
       .filter(([base, limit]) => this.decodes && base <= limit)
-      .map(([base, limit]) => ({ base, end: limit + WINDOW_GRANULE, owner: this, resolve: (access) => this.resolve(access) }));
+      .map(([base, limit]) => ({
+        base,
+        end: limit + WINDOW_GRANULE,
+        owner: this,
+        resolve: (access) => this.resolve(access),
+      }));
     this.bus.claimsChanged();
     this.followLink(false);
     this.followEvents();
@@ -190,7 +198,8 @@ export class Bridge extends PciFunction {
     const powered = slot?.powered ?? true;
     if (this.removalWanted && !powered) this.pullCard();
     const present = !slot || secondary.functions.has(0);
-    const held = this.header.isSet(BridgeControl.SecondaryBusReset) || this.express?.isSet(EXPRESS.LinkControl.LinkDisable);
+    const held =
+      this.header.isSet(BridgeControl.SecondaryBusReset) || this.express?.isSet(EXPRESS.LinkControl.LinkDisable);
     const up = powered && present && !held;
     if (this.powered && !powered) secondary.reset('power');
     else if (secondary.up && !up) secondary.reset('bus');

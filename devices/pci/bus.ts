@@ -126,7 +126,8 @@ export class PciBus {
 
   /** Where software has made ranges overlap, the function that was added first wins. */
   claimAt(address: number): Claim | undefined {
-    for (const claim of this.claims ?? this.collectClaims()) if (address >= claim.base && address < claim.end) return claim;
+    for (const claim of this.claims ?? this.collectClaims())
+      if (address >= claim.base && address < claim.end) return claim;
     return undefined;
   }
 
@@ -155,7 +156,8 @@ export class PciBus {
   private arePeers(source: PciFunction, target: PciFunction): boolean {
     if (source === target || source.physical !== source) return false;
     if (this.kind !== 'root' || this.deviceOf(source.devfn) === this.deviceOf(target.devfn)) return true;
-    const isRootPort = (each: PciFunction): boolean => this.bridges.some((one) => one === each && one.type === 'rootPort');
+    const isRootPort = (each: PciFunction): boolean =>
+      this.bridges.some((one) => one === each && one.type === 'rootPort');
     return isRootPort(source) && isRootPort(target);
   }
 
@@ -166,7 +168,8 @@ export class PciBus {
     const device = this.deviceOf(added.devfn);
     const siblings = [...this.functions.values()].filter(({ devfn }) => this.deviceOf(devfn) === device);
     if (siblings.length === 1) return;
-    for (const { header } of siblings.length === 2 ? siblings : [added]) header.preset(HEADER.HeaderType.MultiFunction, true);
+    for (const { header } of siblings.length === 2 ? siblings : [added])
+      header.preset(HEADER.HeaderType.MultiFunction, true);
   }
 
   private vfAt(devfn: number): PciFunction | undefined {
@@ -178,7 +181,9 @@ export class PciBus {
   }
 
   private collectClaims(): Claim[] {
-    const claims = [...this.functions.values()].flatMap((each) => each.claims()).filter(({ base }) => base < ADDRESS_LIMIT);
+    const claims = [...this.functions.values()]
+      .flatMap((each) => each.claims())
+      .filter(({ base }) => base < ADDRESS_LIMIT);
     this.low = Math.min(...claims.map(({ base }) => base));
     this.high = Math.min(ADDRESS_LIMIT, Math.max(...claims.map(({ end }) => end)));
     return (this.claims = claims);

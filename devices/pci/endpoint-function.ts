@@ -1,5 +1,11 @@
 /** A physical or virtual function with a type 0 header: all that stands between a model and its bus. */
-import type { AtsInvalidation, AtsOrigin, InvalidationAnswer, PageResponse, TranslationCompletion } from '../core/ats.js';
+import type {
+  AtsInvalidation,
+  AtsOrigin,
+  InvalidationAnswer,
+  PageResponse,
+  TranslationCompletion,
+} from '../core/ats.js';
 import { allOnes } from '../core/bits.js';
 import type { Timer } from '../core/clock.js';
 import type { Context, JsonObject } from '../core/component.js';
@@ -16,7 +22,14 @@ import { addPasid, prefixAllowed } from './capabilities/pasid.js';
 import { addPowerManagement } from './capabilities/power.js';
 import { PageRequests } from './capabilities/pri.js';
 import { Sriov } from './capabilities/sriov.js';
-import type { FunctionModel, PageRequestOptions, PciEndpoint, PciFunctionHandle, Prefix, ResetKind } from './endpoint.js';
+import type {
+  FunctionModel,
+  PageRequestOptions,
+  PciEndpoint,
+  PciFunctionHandle,
+  Prefix,
+  ResetKind,
+} from './endpoint.js';
 import { PciFunction } from './function.js';
 import { Interrupts } from './interrupts.js';
 import { ARI, ATS, BARS, CONFIG_SIZE, EXPRESS, EXTENDED_ID, HEADER, TYPE0 } from './registers/index.js';
@@ -186,7 +199,12 @@ export class EndpointFunction extends PciFunction implements PciFunctionHandle {
   claims(): Claim[] {
     const own = (this.decodes ? this.bars.bars : []).map((bar): Claim => {
       const base = this.bars.baseOf(bar);
-      return { base, end: base + bar.size, owner: this, resolve: ({ address, length }) => this.targetAt(bar, address - base, length) };
+      return {
+        base,
+        end: base + bar.size,
+        owner: this,
+        resolve: ({ address, length }) => this.targetAt(bar, address - base, length),
+      };
     });
     return [...own, ...(this.sriov?.claims() ?? [])];
   }
@@ -237,7 +255,8 @@ export class EndpointFunction extends PciFunction implements PciFunctionHandle {
   private reserveVfFields(): void {
     const { MemorySpace, ParityErrorResponse, SerrEnable, InterruptDisable } = HEADER.Command;
     const fields = [MemorySpace, ParityErrorResponse, SerrEnable, InterruptDisable];
-    for (const field of [...fields, HEADER.CacheLineSize.Value, HEADER.InterruptLine.Value]) this.header.setWritable(field, 0);
+    for (const field of [...fields, HEADER.CacheLineSize.Value, HEADER.InterruptLine.Value])
+      this.header.setWritable(field, 0);
   }
 
   private addExpress(file: RegisterFile): RegisterFile {

@@ -32,7 +32,9 @@ export class IdMap<Target> {
 
   /** The way back. Where the mask gives several requesters one ID, it leads to the one whose other bits are zero. */
   ridOf(target: Target, id: number): number | undefined {
-    const range = this.ranges.find((each) => each.target === target && id >= each.firstId && id < each.firstId + each.length);
+    const range = this.ranges.find(
+      (each) => each.target === target && id >= each.firstId && id < each.firstId + each.length,
+    );
     return range && range.rid + id - range.firstId;
   }
 }

@@ -59,7 +59,13 @@ export class Interrupts {
     if (!this.source?.compose(vector, entry)) return;
     const low = MSIX_ENTRY.Address.get(entry);
     this.messagesSent++;
-    this.channel.write(pageOf64(low, MSIX_ENTRY.UpperAddress.get(entry)), offsetOf(low), this.entryBytes, DATA_OFFSET, 4);
+    this.channel.write(
+      pageOf64(low, MSIX_ENTRY.UpperAddress.get(entry)),
+      offsetOf(low),
+      this.entryBytes,
+      DATA_OFFSET,
+      4,
+    );
   }
 
   /** Follows a change in configuration space. */

@@ -38,7 +38,7 @@ export class PeerDelivery {
 
 /** Registers see aligned accesses of up to 4 bytes. */
 function copy({ handler, offset }: Target, write: boolean, data: Buffer): void {
-  for (let done = 0; done < data.length; ) {
+  for (let done = 0; done < data.length;) {
     const at = offset + done;
     const left = data.length - done;
     const size = left >= 4 && at % 4 === 0 ? 4 : left >= 2 && at % 2 === 0 ? 2 : 1;

@@ -1,6 +1,12 @@
 /** Where the fabric meets the machine: ECAM, the memory windows, four INTx lines, and the way to the IOMMUs. */
 import { Subject, type Observable } from 'rxjs';
-import type { AtsOrigin, PageRequest, TranslationAgent, TranslationCompletion, TranslationRequest } from '../core/ats.js';
+import type {
+  AtsOrigin,
+  PageRequest,
+  TranslationAgent,
+  TranslationCompletion,
+  TranslationRequest,
+} from '../core/ats.js';
 import { allOnes } from '../core/bits.js';
 import type { Board } from '../core/board.js';
 import type { DmaRequest, DmaRoute, DmaStatus } from '../core/dma.js';
@@ -56,7 +62,8 @@ export class RootComplex implements DmaRoute {
     this.removals = this.removalSubject.asObservable();
     for (const agent of new Set(options.iommuMap.ranges.map(({ target }) => target))) {
       agent.connect?.({
-        invalidate: (streamId, invalidation) => this.endpointOf(agent, streamId)?.invalidate(invalidation) ?? 'unsupported',
+        invalidate: (streamId, invalidation) =>
+          this.endpointOf(agent, streamId)?.invalidate(invalidation) ?? 'unsupported',
         respond: (streamId, response) => this.endpointOf(agent, streamId)?.receivePageResponse(response),
       });
     }

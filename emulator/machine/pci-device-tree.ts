@@ -17,7 +17,9 @@ type Cells = (number | Reference)[];
 
 function mapProperties(name: string, { ranges, mask }: IdMap<string>): Record<string, Cells | number | false> {
   return {
-    [name]: ranges.length > 0 && ranges.flatMap(({ rid, target, firstId, length }) => [rid, reference(target), firstId, length]),
+    [name]:
+      ranges.length > 0 &&
+      ranges.flatMap(({ rid, target, firstId, length }) => [rid, reference(target), firstId, length]),
     [`${name}-mask`]: ranges.length > 0 && mask !== RID_COUNT - 1 && mask,
   };
 }
@@ -39,7 +41,10 @@ export function hostBridgeNode(
   if (maps.iommu.ranges.some(({ scope }) => scope !== undefined)) {
     throw new InputError('a device tree cannot express the scopes in pci.iommuMap; give ranges of requester IDs');
   }
-  const range = (space: number, { base, size }: PciSection['window']): number[] => [space, ...[base, base, size].flatMap(cells64)];
+  const range = (space: number, { base, size }: PciSection['window']): number[] => [
+    space,
+    ...[base, base, size].flatMap(cells64),
+  ];
   return {
     name: `pcie@${ecam.toString(16)}`,
     properties: {
@@ -57,7 +62,9 @@ export function hostBridgeNode(
       'dma-coherent': true,
       'ats-supported': ats,
       ...mapProperties('iommu-map', maps.iommu),
-      ...(msiMap ? mapProperties('msi-map', maps.msi) : { 'msi-parent': maps.msi.ranges.length > 0 && reference(maps.msi.ranges[0].target) }),
+      ...(msiMap
+        ? mapProperties('msi-map', maps.msi)
+        : { 'msi-parent': maps.msi.ranges.length > 0 && reference(maps.msi.ranges[0].target) }),
     },
   };
 }

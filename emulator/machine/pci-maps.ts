@@ -17,15 +17,23 @@ function checkTarget(key: string, kind: string, id: string, known: readonly stri
   if (!known.includes(id)) throw new InputError(`${key}: there is no ${kind} "${id}"; ${suggest(id, [...known])}`);
 }
 
-function mapOf(key: string, kind: string, entries: RangeEntry[], mask: number, known: readonly string[]): IdMap<string> {
-  const ranges = entries.map(({ target, rid = 0, length = RID_COUNT - rid, firstId = rid, scope }, index): IdRange<string> => {
-    const name = `${key}[${index}]`;
-    checkTarget(name, kind, target, known);
-    if (rid + length > RID_COUNT) throw new InputError(`${name} ends past the last requester ID, 0xffff`);
-    if (firstId + length > 2 ** 32) throw new InputError(`${name} gives IDs of more than 32 bits`);
-    if (rid & ~mask) throw new InputError(`${name} starts at ${hex(rid)}, which has bits outside ${key}Mask`);
-    return { target, rid, length, firstId, scope };
-  });
+function mapOf(
+  key: string,
+  kind: string,
+  entries: RangeEntry[],
+  mask: number,
+  known: readonly string[],
+): IdMap<string> {
+  const ranges = entries.map(
+    ({ target, rid = 0, length = RID_COUNT - rid, firstId = rid, scope }, index): IdRange<string> => {
+      const name = `${key}[${index}]`;
+      checkTarget(name, kind, target, known);
+      if (rid + length > RID_COUNT) throw new InputError(`${name} ends past the last requester ID, 0xffff`);
+      if (firstId + length > 2 ** 32) throw new InputError(`${name} gives IDs of more than 32 bits`);
+      if (rid & ~mask) throw new InputError(`${name} starts at ${hex(rid)}, which has bits outside ${key}Mask`);
+      return { target, rid, length, firstId, scope };
+    },
+  );
   return new IdMap(ranges, mask);
 }
 

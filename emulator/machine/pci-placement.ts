@@ -16,7 +16,10 @@ const RULES: Record<PciBridge['bridge'] | 'endpoint', { on: BusKind[]; otherwise
   rootPort: { on: ['root'], otherwise: 'a root-port sits on the root bus only' },
   upstreamPort: { on: ['link'], otherwise: 'a switch needs the id of a root-port or a switch-port as its bus' },
   downstreamPort: { on: ['switch'], otherwise: 'a switch-port needs the id of a switch as its bus' },
-  expressToPci: { on: ['root', 'link'], otherwise: 'a pci-bridge sits on the root bus, or behind a root-port or a switch-port' },
+  expressToPci: {
+    on: ['root', 'link'],
+    otherwise: 'a pci-bridge sits on the root bus, or behind a root-port or a switch-port',
+  },
   endpoint: { on: ['root', 'link', 'conventional'], otherwise: 'only switch-ports sit on the bus of a switch' },
 };
 
@@ -39,9 +42,14 @@ function firstFreeSlot(bus: PciBus): number {
 }
 
 /** The endpoint as it appears in this place: behind a PCI bridge, only what conventional PCI has is left of it. */
-function adapt(declared: PciEndpoint, bus: PciBus, { express, quirk, acs, vfOffset, vfStride }: PciPlacement): PciEndpoint {
+function adapt(
+  declared: PciEndpoint,
+  bus: PciBus,
+  { express, quirk, acs, vfOffset, vfStride }: PciPlacement,
+): PciEndpoint {
   checkEndpoint(declared);
-  if (express && bus.kind === 'conventional') throw new InputError(`${nameOf(bus)} is conventional PCI, so express cannot be set`);
+  if (express && bus.kind === 'conventional')
+    throw new InputError(`${nameOf(bus)} is conventional PCI, so express cannot be set`);
   const conventional = bus.kind === 'conventional' || (express === undefined ? declared.conventional : !express);
   const endpoint: PciEndpoint = {
     ...declared,
@@ -51,25 +59,47 @@ function adapt(declared: PciEndpoint, bus: PciBus, { express, quirk, acs, vfOffs
     ...(quirk && { vendorId: DMA_ALIAS_QUIRKS[quirk].vendorId, deviceId: DMA_ALIAS_QUIRKS[quirk].deviceId }),
   };
   if (acs && conventional) throw new InputError('a conventional function cannot have ACS; add express=true');
-  if ((vfOffset ?? vfStride) && !endpoint.sriov) throw new InputError('vfOffset and vfStride need a device with SR-IOV');
+  if ((vfOffset ?? vfStride) && !endpoint.sriov)
+    throw new InputError('vfOffset and vfStride need a device with SR-IOV');
   return endpoint;
 }
 
-function addEndpoint(context: Context, bus: PciBus, devfn: number, declared: PciEndpoint, placement: PciPlacement): PciFunction {
+function addEndpoint(
+  context: Context,
+  bus: PciBus,
+  devfn: number,
+  declared: PciEndpoint,
+  placement: PciPlacement,
+): PciFunction {
   const endpoint = adapt(declared, bus, placement);
   if (bus.kind === 'link') {
     // Software finds an ARI device's functions by a chain through their ARI capabilities.
-    const other = [...bus.functions.values()].find((each) => each instanceof Bridge || !each.express !== !!endpoint.conventional);
-    if (other) throw new InputError(`the functions of one device behind a port must be of one kind, and ${other.id} is of another`);
-    if (devfn > 7 && endpoint.conventional) throw new InputError('behind a port, a conventional function has an addr from 0.0 to 0.7');
+    const other = [...bus.functions.values()].find(
+      (each) => each instanceof Bridge || !each.express !== !!endpoint.conventional,
+    );
+    if (other)
+      throw new InputError(
+        `the functions of one device behind a port must be of one kind, and ${other.id} is of another`,
+      );
+    if (devfn > 7 && endpoint.conventional)
+      throw new InputError('behind a port, a conventional function has an addr from 0.0 to 0.7');
   }
   const { acs, quirk } = placement;
-  const added = new EndpointFunction(context, bus, devfn, endpoint, { acs, aliasFunction: quirk && DMA_ALIAS_QUIRKS[quirk].function });
+  const added = new EndpointFunction(context, bus, devfn, endpoint, {
+    acs,
+    aliasFunction: quirk && DMA_ALIAS_QUIRKS[quirk].function,
+  });
   bus.attachEndpoint(added);
   return added;
 }
 
-function addBridge(context: Context, bus: PciBus, devfn: number, declared: PciBridge, placement: PciPlacement): PciFunction {
+function addBridge(
+  context: Context,
+  bus: PciBus,
+  devfn: number,
+  declared: PciBridge,
+  placement: PciPlacement,
+): PciFunction {
   const isPort = facesDownstream(declared.bridge);
   const stray = (['express', 'quirk', 'vfOffset', 'vfStride'] as const).find((key) => placement[key] !== undefined);
   if (stray) throw new InputError(`${stray} is for endpoints, not for bridges`);
@@ -99,6 +129,8 @@ export function checkFunctionZero(bus: PciBus): void {
   for (const { id, devfn } of bus.functions.values()) {
     const first = devfn - bus.functionNumberOf(devfn);
     if (bus.functions.has(first)) continue;
-    throw new InputError(`${id} is at ${formatDevfn(devfn)} of ${nameOf(bus)}, but nothing is at ${formatDevfn(first)}, where software looks first`);
+    throw new InputError(
+      `${id} is at ${formatDevfn(devfn)} of ${nameOf(bus)}, but nothing is at ${formatDevfn(first)}, where software looks first`,
+    );
   }
 }

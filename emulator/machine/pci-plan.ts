@@ -18,7 +18,9 @@ export function busesOf(bus: PciBus): PciBus[] {
 export function placeVfs(bus: PciBus, placementOf: (id: string) => PciPlacement | undefined): void {
   const holders = new Map([...bus.functions].map(([devfn, { id }]) => [devfn, id]));
   for (const { id, requestDevfn } of bus.endpoints) if (!holders.has(requestDevfn)) holders.set(requestDevfn, id);
-  const pfs = bus.endpoints.flatMap(({ id, devfn, sriov }) => (sriov ? [{ id, devfn, sriov, ...placementOf(id) }] : []));
+  const pfs = bus.endpoints.flatMap(({ id, devfn, sriov }) =>
+    sriov ? [{ id, devfn, sriov, ...placementOf(id) }] : [],
+  );
   const isFixed = ({ vfOffset }: PciPlacement): boolean => vfOffset !== undefined;
   for (const pf of [...pfs.filter(isFixed), ...pfs.filter((each) => !isFixed(each))]) {
     const { id, devfn, sriov, vfOffset, vfStride = 1 } = pf;
@@ -64,7 +66,9 @@ export function planBuses(root: PciBus, available: number): Map<PciBus, BusRange
   };
   const needed = visit(root, 0) + 1;
   if (firstWithout === undefined) return plan;
-  throw new InputError(`too few bus numbers: the topology needs ${needed} and buses is ${available}, which leaves none for ${firstWithout}`);
+  throw new InputError(
+    `too few bus numbers: the topology needs ${needed} and buses is ${available}, which leaves none for ${firstWithout}`,
+  );
 }
 
 interface Need {
@@ -105,7 +109,14 @@ function needsOf(bus: PciBus): Need[] {
       const behind = all.filter((need) => need.high === high);
       if (behind.length === 0) return [];
       const alignment = Math.max(WINDOW_GRANULE, ...behind.map((need) => need.alignment));
-      return [{ name: `the window of ${id}, with ${largest(behind).name}`, size: alignUp(pack(behind, 0), WINDOW_GRANULE), alignment, high }];
+      return [
+        {
+          name: `the window of ${id}, with ${largest(behind).name}`,
+          size: alignUp(pack(behind, 0), WINDOW_GRANULE),
+          alignment,
+          high,
+        },
+      ];
     });
   });
   return [...endpoints, ...windows];

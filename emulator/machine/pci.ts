@@ -57,17 +57,30 @@ export class PciAssembly {
     parts: PciParts,
   ) {
     const controllers = parts.msiControllers.map(({ id }) => id);
-    const { iommu, msi } = (this.maps = { iommu: iommuMapOf(section, parts.iommuIds), msi: msiMapOf(section, controllers) });
+    const { iommu, msi } = (this.maps = {
+      iommu: iommuMapOf(section, parts.iommuIds),
+      msi: msiMapOf(section, controllers),
+    });
     this.lines = ['inta', 'intb', 'intc', 'intd'].map((name) => parts.interrupt(name));
     const ranges = iommu.ranges.map((range) => ({ ...range, target: parts.iommu(range.target) }));
-    this.root = new RootComplex(board, { iommuMap: new IdMap(ranges, iommu.mask), msiMap: msi, ats: section.ats, lines: this.lines });
+    this.root = new RootComplex(board, {
+      iommuMap: new IdMap(ranges, iommu.mask),
+      msiMap: msi,
+      ats: section.ats,
+      lines: this.lines,
+    });
 
     const { seed, clock, trace, pending, memory } = board;
     memory.mapMmio('PCI configuration space', section.ecam, section.buses * MiB, this.root.ecam());
     for (const window of [section.window, section.window64]) {
       if (window) memory.mapMmio('PCI window', window.base, window.size, this.root.window(window.base));
     }
-    addFunction({ id: 'the host bridge', seed, clock, trace, pending, untranslated: memory }, this.root.bus, HOST_BRIDGE, {});
+    addFunction(
+      { id: 'the host bridge', seed, clock, trace, pending, untranslated: memory },
+      this.root.bus,
+      HOST_BRIDGE,
+      {},
+    );
     this.root.removals.subscribe(({ id }) => this.placements.delete(id));
   }
 
@@ -107,7 +120,8 @@ export class PciAssembly {
     const occupant = bus.functions.get(0);
     if (occupant) throw new InputError(`the slot of ${port.id} is in use: ${occupant.id} is there`);
     const device = declare(context, type, properties);
-    if ('bridge' in device) throw new InputError('a bridge cannot be hot-plugged, since no bus numbers are kept for it');
+    if ('bridge' in device)
+      throw new InputError('a bridge cannot be hot-plugged, since no bus numbers are kept for it');
     const added = addFunction(context, bus, device, placement);
     this.placements.set(added.id, placement);
     try {
@@ -169,7 +183,12 @@ export class PciAssembly {
       iommuMapMask: iommu.mask,
       ...(msiMap
         ? {
-            msiMap: msi.ranges.map(({ rid, length, target, firstId }) => ({ rid, length, controller: target, deviceId: firstId })),
+            msiMap: msi.ranges.map(({ rid, length, target, firstId }) => ({
+              rid,
+              length,
+              controller: target,
+              deviceId: firstId,
+            })),
             msiMapMask: msi.mask,
           }
         : { msiParent: msi.ranges.at(0)?.target }),
@@ -226,7 +245,9 @@ export class PciAssembly {
     if (found instanceof Bridge) return found;
     if (found) throw new InputError(`${id} is an endpoint, so it cannot be a bus`);
     const known = this.bridges.map((each) => each.id);
-    throw new InputError(`no bridge "${id}" comes before this device; ${known.length > 0 ? suggest(id, known) : 'add a root-port first'}`);
+    throw new InputError(
+      `no bridge "${id}" comes before this device; ${known.length > 0 ? suggest(id, known) : 'add a root-port first'}`,
+    );
   }
 
   private emptySlot(): Bridge {

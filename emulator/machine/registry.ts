@@ -1,6 +1,10 @@
 /** Every type that a machine file can name. A new model is a folder and a line here. */
 import type { BlockType } from '../../devices/core/component.js';
 import type { DeviceType } from '../../devices/endpoints/device-type.js';
+import { dmaEngine } from '../../devices/endpoints/dma-engine/index.js';
+import { edu } from '../../devices/endpoints/edu/edu.js';
+import { iommuTestdev } from '../../devices/endpoints/iommu-testdev/iommu-testdev.js';
+import { BRIDGE_TYPES } from '../../devices/pci/bridge-types.js';
 import type { IommuType } from '../../iommu/common/iommu.js';
 import { smmuv3 } from '../../iommu/smmuv3/smmu.js';
 import { vtd } from '../../iommu/vtd/index.js';
@@ -17,4 +21,8 @@ export const BLOCK_TYPES: readonly BlockType[] = [
 
 export const DEVICE_TYPES: readonly DeviceType<unknown>[] = [
   //
+  edu,
+  iommuTestdev,
+  dmaEngine,
+  ...BRIDGE_TYPES,
 ];

@@ -7,7 +7,16 @@ import type { MmioHandler } from '../../core/mmio.js';
 import { parseWhole, scalar } from '../../core/properties.js';
 import type { FunctionModel, PciFunctionHandle } from '../../pci/endpoint.js';
 import type { DeviceType } from '../device-type.js';
-import { EDU, EDU_BAR_SIZE, EDU_BUFFER, EDU_COMMAND, EDU_IDS, EDU_INTERRUPT, EDU_STATUS, EDU_VERSION } from './registers.js';
+import {
+  EDU,
+  EDU_BAR_SIZE,
+  EDU_BUFFER,
+  EDU_COMMAND,
+  EDU_IDS,
+  EDU_INTERRUPT,
+  EDU_STATUS,
+  EDU_VERSION,
+} from './registers.js';
 
 const DMA_DELAY = 100 * MILLISECOND;
 const ALL_ONES = BigInt.asUintN(64, -1n);
@@ -16,7 +25,9 @@ const ALL_ONES = BigInt.asUintN(64, -1n);
 const [SOURCE, DESTINATION, COUNT, COMMAND] = [0, 1, 2, 3];
 
 function dmaRegisterAt(offset: number): number | undefined {
-  return offset >= EDU.dmaSource && offset <= EDU.dmaCommand && offset % 8 === 0 ? (offset - EDU.dmaSource) / 8 : undefined;
+  return offset >= EDU.dmaSource && offset <= EDU.dmaCommand && offset % 8 === 0
+    ? (offset - EDU.dmaSource) / 8
+    : undefined;
 }
 
 function factorial(n: number): number {
@@ -141,10 +152,19 @@ class Edu implements FunctionModel, MmioHandler {
     const start = Number(inBuffer) - EDU_BUFFER.address;
     const count = Number(this.dmaRegisters[COUNT]);
     if (start < 0 || start + count > EDU_BUFFER.size) {
-      this.pci.trace.guestError(this.pci.id, `a transfer of ${count} bytes at ${hex(inBuffer)} lies outside the buffer`);
+      this.pci.trace.guestError(
+        this.pci.id,
+        `a transfer of ${count} bytes at ${hex(inBuffer)} lies outside the buffer`,
+      );
       return this.endTransfer('faulted');
     }
-    const status = this.channel[toMemory ? 'write' : 'read'](pageOf(address), offsetOf(address), this.buffer, start, count);
+    const status = this.channel[toMemory ? 'write' : 'read'](
+      pageOf(address),
+      offsetOf(address),
+      this.buffer,
+      start,
+      count,
+    );
     if (status !== 'pending') this.endTransfer(status);
   }
 

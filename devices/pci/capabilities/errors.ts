@@ -84,7 +84,9 @@ function logFirstError(aer: RegisterFile, name: UncorrectableError, offender: Of
   if ((aer.value(AER.UncorrectableStatus) >>> aer.get(AER.Control.FirstErrorPointer)) & 1) return;
   aer.set(AER.Control.FirstErrorPointer, UNCORRECTABLE[name]);
   const header = offender ? tlpHeader(offender) : [];
-  [AER.HeaderLog0, AER.HeaderLog1, AER.HeaderLog2, AER.HeaderLog3].forEach((log, i) => aer.setValue(log, header[i] ?? 0));
+  [AER.HeaderLog0, AER.HeaderLog1, AER.HeaderLog2, AER.HeaderLog3].forEach((log, i) =>
+    aer.setValue(log, header[i] ?? 0),
+  );
 }
 
 /** A memory request for one dword (§2.2.7). */

@@ -104,7 +104,9 @@ export class Msix implements MessageSource {
 
   private read(offset: number, size: number): number {
     const { table, pba } = this.layout;
-    const word = within(table, offset) ? this.table[(offset - table.start) >>> 2] : this.pending[(offset - pba.start) >>> 2];
+    const word = within(table, offset)
+      ? this.table[(offset - table.start) >>> 2]
+      : this.pending[(offset - pba.start) >>> 2];
     return ((word >>> (8 * (offset & 3))) & allOnes(size)) >>> 0;
   }
 

@@ -16,7 +16,12 @@ export function addPasid(config: ConfigSpace, declaration: NonNullable<PciEndpoi
   return file;
 }
 
-export function prefixAllowed(file: RegisterFile | undefined, pasid: number, privileged: boolean, execute: boolean): boolean {
+export function prefixAllowed(
+  file: RegisterFile | undefined,
+  pasid: number,
+  privileged: boolean,
+  execute: boolean,
+): boolean {
   if (pasid === NO_PASID) return true;
   if (!file?.isSet(PASID.Control.Enable) || pasid >>> file.get(PASID.Capability.MaxWidth) !== 0) return false;
   return (!privileged || file.isSet(PASID.Control.Privileged)) && (!execute || file.isSet(PASID.Control.Execute));

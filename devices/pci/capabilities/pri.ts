@@ -29,7 +29,9 @@ export class PageRequests {
     this.timer = owner.clock.timer(`${owner.id}.page-responses`, () => this.deliver());
     file.preset(PRI.Capacity.Value, capacity);
     file.preset(PRI.Status.ResponsePasidRequired, hasPasid);
-    file.onRead(PRI.Status, () => file.set(PRI.Status.Stopped, !file.isSet(PRI.Control.Enable) && this.groups.size === 0));
+    file.onRead(PRI.Status, () =>
+      file.set(PRI.Status.Stopped, !file.isSet(PRI.Control.Enable) && this.groups.size === 0),
+    );
     file.onWrite(PRI.Control, (write) => {
       const enabled = file.isSet(PRI.Control.Enable);
       if (enabled && !write.before(PRI.Control.Enable)) {

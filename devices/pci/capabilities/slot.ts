@@ -27,7 +27,8 @@ export class Slot {
       return;
     }
     const { AttentionButton, PowerController, AttentionIndicator, PowerIndicator } = SlotCapabilities;
-    for (const field of [AttentionButton, PowerController, AttentionIndicator, PowerIndicator]) file.preset(field, true);
+    for (const field of [AttentionButton, PowerController, AttentionIndicator, PowerIndicator])
+      file.preset(field, true);
     file.preset(SlotCapabilities.HotPlugSurprise, true);
     file.preset(SlotCapabilities.HotPlugCapable, true);
     file.preset(SlotControl.AttentionIndicator, INDICATOR.off);
