@@ -10,7 +10,7 @@ import { compileProgram } from './programs.js';
 import { type Arch, busybox } from './tools/index.js';
 
 /** Where scripts and tests run, and where the files of `--add` go. */
-export const WORKING_FOLDER = '/root';
+const WORKING_FOLDER = '/root';
 /** Init links the running kernel's version to this name. */
 const MODULE_FOLDER = '/lib/modules/current';
 const MAX_USER_FILE = GiB;

@@ -68,6 +68,11 @@ export class KernelLog {
     if (this.allowed.length < MAX_LINES) this.allowed.push(...patterns);
   }
 
+  /** The last few lines, which say why a module did not load. */
+  get lastLines(): string {
+    return this.lines.slice(-5).map(({ text }) => text).join('\n');
+  }
+
   /** The first line that matches and is not yet claimed. It is then no problem. */
   claim(matches: (text: string) => boolean): string | undefined {
     const line = this.lines.find(({ claimed, text }) => !claimed && matches(text));

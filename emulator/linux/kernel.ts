@@ -1,10 +1,12 @@
 /** Which kernel to boot. */
-import { existsSync, readFileSync, statSync } from 'node:fs';
+import { existsSync, readFileSync, realpathSync, statSync } from 'node:fs';
 import { join, resolve } from 'node:path';
-import { InputError } from '../../devices/core/errors.js';
+import { InputError, messageOf } from '../../devices/core/errors.js';
 import { isElf } from './elf.js';
+import { GUEST_SOURCES } from './guest-test.js';
 import { Modules } from './modules.js';
-import { type Arch, debianKernel, testKernel, type TestKernelName } from './tools/index.js';
+import { type Arch, buildGuestModule, debianKernel, testKernel, type TestKernelName } from './tools/index.js';
+import { progress } from './tools/run.js';
 
 export interface KernelOptions {
   readonly kernel?: string;
@@ -16,8 +18,8 @@ export interface KernelOptions {
 export interface GuestKernel {
   readonly image: string;
   readonly modules: Modules;
-  /** What our guest module is built against, if there is such a tree. */
-  readonly buildTree: string | undefined;
+  /** Builds our guest module and adds it to `modules`, once. */
+  guestModule(): Promise<{ name: string } | { obstacle: string }>;
 }
 
 const IMAGE_IN_TREE: Record<Arch, string> = {
@@ -55,22 +57,34 @@ function checkFolder(option: string, path: string | undefined): void {
   }
 }
 
+/** A user's tree may be one that our module does not build against, which must not stop the other tests. */
+function kernelOf(arch: Arch, image: string, folder?: string, tree?: string, ours = false): GuestKernel {
+  checkImage(image, arch);
+  const modules = new Modules(folder);
+  const build: GuestKernel['guestModule'] = async () => {
+    if (!tree) return { obstacle: "the guest module needs the kernel's build tree: name it with --kernel-build" };
+    try {
+      return { name: modules.addFile(await buildGuestModule(arch, join(GUEST_SOURCES, 'module'), tree)) };
+    } catch (error) {
+      if (ours) throw error;
+      progress(messageOf(error));
+      return { obstacle: `the guest module does not build against ${tree}` };
+    }
+  };
+  let built: ReturnType<typeof build> | undefined;
+  return { image: resolve(image), modules, guestModule: () => (built ??= build()) };
+}
+
 export async function chooseKernel(arch: Arch, options: KernelOptions): Promise<GuestKernel> {
   const { kernel, modules, kernelBuild } = options;
   checkFolder('--modules', modules);
   checkFolder('--kernel-build', kernelBuild);
   const image = kernel ?? (kernelBuild && join(kernelBuild, IMAGE_IN_TREE[arch]));
-  if (image === undefined) {
-    const name = options.testKernel as TestKernelName | undefined;
-    const ours = await (name === undefined ? debianKernel(arch) : testKernel(name));
-    checkImage(ours.image, arch);
-    return { image: ours.image, modules: new Modules(modules ?? ours.modules), buildTree: ours.buildTree };
+  if (image !== undefined) {
+    const linked = modules && existsSync(join(modules, 'build')) ? realpathSync(join(modules, 'build')) : undefined;
+    return kernelOf(arch, image, modules ?? kernelBuild, kernelBuild ?? linked);
   }
-  checkImage(image, arch);
-  const linkedTree = modules && join(modules, 'build');
-  return {
-    image: resolve(image),
-    modules: new Modules(modules ?? kernelBuild),
-    buildTree: kernelBuild ?? (linkedTree && existsSync(linkedTree) ? linkedTree : undefined),
-  };
+  const name = options.testKernel as TestKernelName | undefined;
+  const ours = await (name === undefined ? debianKernel(arch) : testKernel(name));
+  return kernelOf(arch, ours.image, modules ?? ours.modules, ours.buildTree, true);
 }

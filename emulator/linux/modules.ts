@@ -89,9 +89,13 @@ export class Modules {
     return moduleName(path);
   }
 
+  isFile(name: string): boolean {
+    return this.paths.has(name);
+  }
+
   /** Whether the kernel has it; `undefined` if only the running kernel can tell. */
   has(name: string): boolean | undefined {
-    return this.paths.has(name) || this.builtIn?.has(name);
+    return this.isFile(name) || this.builtIn?.has(name);
   }
 
   /** Those of some modules that are files, and all that they need, each after its dependencies. */

@@ -35,7 +35,8 @@ const VIRT: Omit<Platform, 'cpu'> = {
   },
   interruptController: { parent: '/machine/unattached', type: 'arm_gic', inputs: 256 },
   serialPrefix: 'ttyAMA',
-  kernelArguments: ['earlycon=pl011,0x9000000'],
+  // VFIO asks for a controller that isolates MSIs, which GICv2m does not.
+  kernelArguments: ['earlycon', 'vfio_iommu_type1.allow_unsafe_interrupts=1', 'iommufd.allow_unsafe_interrupts=1'],
 };
 
 export const PLATFORMS: Record<Arch, Platform> = {

@@ -21,7 +21,7 @@ export interface QemuOptions {
   readonly ram: { readonly fd: number; readonly size: number };
   readonly cpus: number;
   readonly kernel: string;
-  readonly commandLine: string;
+  readonly commandLine: readonly string[];
   /** The arguments that hand over the device tree or the ACPI tables. */
   readonly firmware: readonly string[];
 }
@@ -46,7 +46,7 @@ function argumentsFor({ platform, ram, cpus, kernel, commandLine, firmware }: Qe
     ['-serial', `file:${FILES.console}`],
     ['-chardev', `socket,id=link,fd=${FD.serialLink}`, '-serial', 'chardev:link'],
     ['-device', JSON.stringify(carrier)],
-    ['-kernel', kernel, '-initrd', FILES.initramfs, '-append', commandLine, ...firmware],
+    ['-kernel', kernel, '-initrd', FILES.initramfs, '-append', commandLine.join(' '), ...firmware],
   ].flat();
 }
 

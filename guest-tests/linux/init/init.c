@@ -67,6 +67,7 @@ static void set_up_system(void)
 	symlink("current", modules);
 	setenv("PATH", "/usr/local/bin:/usr/bin:/usr/sbin:/bin:/sbin", 1);
 	setenv("HOME", "/root", 1);
+	chdir("/root");
 
 	sigset_t handled = no_signals;
 

@@ -1,0 +1,129 @@
+/** `iommulab linux`: boots Linux on a machine, and runs guest tests, a script or a shell. */
+import { type Command, InvalidArgumentError, Option } from 'commander';
+import type { KernelOptions } from '../linux/kernel.js';
+import type { Work } from '../linux/run.js';
+import type { Machine } from '../machine/machine.js';
+import { addMachineOptions, collect, findingsLog, type MachineFlags, machineOptions, wholeNumber } from './machine-options.js';
+import { examples, printable, printJson, printLine } from './output.js';
+import { addReportOptions, Report, type ReportFlags } from './report.js';
+
+const DEFAULT_TIMEOUT_S = 900;
+/** As many as a GICv2 can serve. */
+const MAX_CPUS = 8;
+
+interface LinuxFlags extends MachineFlags, ReportFlags, KernelOptions {
+  readonly append?: string[];
+  readonly load?: string[];
+  readonly add?: string[];
+  readonly test?: string[];
+  readonly list?: boolean;
+  readonly run?: string;
+  readonly shell?: boolean;
+  readonly thorough?: boolean;
+  readonly timeout?: number;
+  readonly cpus?: number;
+  readonly console?: boolean;
+}
+
+function seconds(text: string): number {
+  if (Number(text) > 0) return Number(text);
+  throw new InvalidArgumentError('Expected a number of seconds above 0.');
+}
+
+export function addLinuxCommand(program: Command): void {
+  const exclusive = (flags: string, description: string, ...others: string[]): Option =>
+    new Option(flags, description).conflicts(others);
+  const command = program
+    .command('linux')
+    .description('boot Linux on a machine and run the guest tests, a script or a shell')
+    .argument('<MACHINE>', 'a board or a machine file')
+    .optionsGroup('Kernel options:')
+    .option('--kernel <IMAGE>', "the kernel to boot; Debian's unless given")
+    .option('--modules <DIR>', 'its lib/modules/VERSION folder')
+    .option('--kernel-build <DIR>', 'its build tree, which also gives the image and modules unless they are named')
+    .addOption(exclusive('--test-kernel <NAME>', "boot a small kernel built from Debian's source", 'kernel', 'kernelBuild'))
+    .option('--append <ARGS>', 'more kernel arguments', collect)
+    .option('--load <MODULE>', 'load a module or a .ko file; parameters may follow, as in "nvme poll_queues=1"', collect)
+    .option('--cpus <N>', 'how many CPUs; 1 unless given', wholeNumber(1, MAX_CPUS))
+    .optionsGroup('Options:')
+    .option('--test <PATTERN or FILE>', 'run only the guest tests with this in their name or path, or your own', collect)
+    .option('--list', 'list the guest tests without running them')
+    .addOption(exclusive('--run <SCRIPT>', 'run a shell script in place of the tests', 'test', 'list', 'shell'))
+    .addOption(exclusive('--shell', 'open a shell in the guest', 'test', 'list', 'thorough', 'json', 'junit'))
+    .option('--add <FILE>', "put a file or folder in the guest's working folder", collect)
+    .option('--thorough', "boot once for each of the machine's hardware variants")
+    .option('--timeout <S>', `the longest that one boot may last; ${DEFAULT_TIMEOUT_S} unless given, no limit for --shell`, seconds)
+    .option('--console', "copy the guest's console to standard error")
+    .addHelpText('after', examples('linux smmuv3', 'linux vtd --kernel-build ~/linux --thorough', 'linux smmuv3 --device nvme --load nvme --run script.sh'))
+    .action(linux);
+  addMachineOptions(addReportOptions(command), 'error');
+}
+
+function warn(text: string): void {
+  process.stderr.write(`iommulab: ${printable(text)}\n`);
+}
+
+async function workFor(machine: Machine, flags: LinuxFlags): Promise<Work> {
+  if (flags.shell) return { kind: 'shell' };
+  if (flags.run !== undefined) {
+    const { readUserFile } = await import('../linux/initramfs.js');
+    const stdout = flags.json ? process.stderr : process.stdout;
+    return {
+      kind: 'script',
+      path: flags.run,
+      contents: readUserFile('--run', flags.run),
+      onOutput: (bytes, stream) => (stream === 'stdout' ? stdout : process.stderr).write(bytes),
+    };
+  }
+  const { selectGuestTests } = await import('../linux/guest-test.js');
+  const { cpu, iommus } = machine.describe();
+  const iommuTypes = iommus.map(({ type }) => type);
+  const tests = selectGuestTests({ wanted: flags.test ?? [], thorough: flags.thorough ?? false, cpu, iommuTypes });
+  return { kind: 'tests', tests };
+}
+
+async function linux(spec: string, flags: LinuxFlags): Promise<void> {
+  const { loadMachine } = await import('../machine/create.js');
+  const { chooseKernel } = await import('../linux/kernel.js');
+  const { resolveLoads } = await import('../linux/load.js');
+  const { runOnMachine } = await import('../linux/run.js');
+  const base = await loadMachine(spec, machineOptions(flags));
+  const work = await workFor(base, flags).finally(() => base.close());
+  if (flags.list && work.kind === 'tests') {
+    const tests = work.tests.map(({ name }) => ({ name, machine: base.name }));
+    if (flags.json) printJson({ tests });
+    else for (const { name, machine } of tests) printLine(`${machine}: ${name}`);
+    return;
+  }
+
+  const quiet = work.kind !== 'tests';
+  const report = new Report(flags, quiet);
+  const logFindings = findingsLog(flags);
+  const kernel = await chooseKernel(base.description.cpu, flags);
+  const load = await resolveLoads(kernel, flags.load ?? []);
+  const { variants } = base.description.linux;
+  for (const variant of flags.thorough && variants.length > 0 ? variants : [undefined]) {
+    // What the user asked for holds in every variant.
+    const set = { ...variant?.set, ...flags.set };
+    const machine = await loadMachine(spec, { ...machineOptions(flags), set, caches: flags.caches ?? variant?.caches });
+    logFindings(machine);
+    if (variant && quiet) warn(`variant: ${variant.name}`);
+    await runOnMachine(machine, {
+      kernel,
+      work,
+      load,
+      add: flags.add ?? [],
+      append: [variant?.append ?? '', ...(flags.append ?? [])],
+      cpus: flags.cpus ?? variant?.cpus ?? 1,
+      timeoutS: flags.timeout ?? (flags.shell ? Infinity : DEFAULT_TIMEOUT_S),
+      onConsole: (text) => flags.console && process.stderr.write(text),
+      onWarning: warn,
+      onResult: (result) => {
+        report.add({ machine: machine.name, variant: variant?.name, ...result });
+        if (quiet && result.message) warn(result.message);
+      },
+    }).finally(() => machine.close());
+    report.addFindings(machine.sanitizer.findings);
+  }
+  process.exitCode = report.finish();
+}

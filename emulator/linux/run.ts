@@ -1,0 +1,156 @@
+/** One run of `iommulab linux` on one machine: set-up, a boot, and then the tests, a script or a shell. */
+import { basename } from 'node:path';
+import { InputError } from '../../devices/core/errors.js';
+import type { Machine } from '../machine/machine.js';
+import { Cpio } from './cpio.js';
+import { isElf } from './elf.js';
+import { Guest, GuestEnded } from './guest.js';
+import type { GuestTest } from './guest-test.js';
+import { addModules, addSystem, addUserFiles } from './initramfs.js';
+import { attempt, failureOf, isBuiltIn, type Outcome, outcomeOf, Output, quote } from './jobs.js';
+import type { GuestKernel } from './kernel.js';
+import type { Load } from './load.js';
+import { moduleName } from './modules.js';
+import { interact } from './shell.js';
+import { type Prepared, prepareTests, runTest } from './suite.js';
+import { findQemu } from './tools/index.js';
+
+export const BOOT_TEST = 'Linux boots with a clean log';
+const MAX_SCRIPT_OUTPUT = 1 << 20;
+
+/** An oops becomes a panic, and a panic ends QEMU. The rest saves time, and keeps addresses the same on each boot. */
+const KERNEL_ARGUMENTS = 'rdinit=/init oops=panic panic=-1 nokaslr mitigations=off cryptomgr.notests';
+
+interface Script {
+  readonly kind: 'script';
+  readonly path: string;
+  readonly contents: Buffer;
+  onOutput(bytes: Buffer, stream: 'stdout' | 'stderr'): void;
+}
+
+export type Work = { readonly kind: 'tests'; readonly tests: readonly GuestTest[] } | Script | { readonly kind: 'shell' };
+
+export interface RunOptions {
+  readonly kernel: GuestKernel;
+  readonly work: Work;
+  readonly load: readonly Load[];
+  readonly add: readonly string[];
+  /** Kernel arguments, after those of the machine. */
+  readonly append: readonly string[];
+  readonly cpus: number;
+  readonly timeoutS: number;
+  onConsole(text: string): void;
+  onWarning(text: string): void;
+  onResult(result: Outcome & { readonly name: string; readonly seconds: number }): void;
+}
+
+/** The kernel takes `-` and `_` in a module's name alike, but busybox's modprobe finds parameters only under `_`. */
+function kernelArguments(machine: Machine, { load, append }: RunOptions): string[] {
+  const parameters = load.flatMap(({ name, parameters }) => parameters.map((each) => `${name}.${each}`));
+  return [KERNEL_ARGUMENTS, machine.description.linux.append, ...parameters, ...append]
+    .filter(Boolean)
+    .map((text) => text.replace(/(?<=^|\s)[\w-]+(?=\.\w)/g, moduleName));
+}
+
+class Run {
+  private readonly archive = new Cpio();
+  private readonly guest: Guest;
+  private readonly bootModules: string[];
+
+  constructor(
+    private readonly machine: Machine,
+    private readonly options: RunOptions,
+  ) {
+    this.guest = new Guest(machine);
+    this.bootModules = [...machine.description.linux.modules.map(moduleName), ...options.load.map(({ name }) => name)];
+  }
+
+  async execute(): Promise<void> {
+    const { machine, options, archive, guest } = this;
+    const { kernel, work } = options;
+    const arch = machine.description.cpu;
+    addUserFiles(archive, options.add);
+    const qemu = await findQemu(arch);
+    await addSystem(archive, arch);
+    const deviceTypes = new Set(machine.describe().devices.map(({ type }) => type));
+    const tests = work.kind === 'tests' ? work.tests : [];
+    const prepared = await prepareTests(tests, { arch, archive, kernel, deviceTypes });
+    const testModules = prepared.flatMap((each) => ('modules' in each ? each.modules : []));
+    await addModules(archive, kernel.modules, [...this.bootModules, ...testModules]);
+    if (work.kind === 'script') archive.file(scriptPath(work), work.contents, 0o755);
+    try {
+      await guest.boot({ ...options, qemu, archive, kernel: kernel.image, kernelArguments: kernelArguments(machine, options) });
+      if (work.kind === 'shell') await this.record('shell', () => this.runShell());
+      else if (work.kind === 'script') await this.record(basename(work.path), () => this.runScript(work));
+      else await this.runTests(prepared);
+    } finally {
+      guest.close();
+    }
+  }
+
+  private async record(name: string, run: () => Promise<Outcome>): Promise<void> {
+    const start = performance.now();
+    const outcome = await run().catch(failureOf);
+    this.options.onResult({ name, ...outcome, seconds: Math.round(performance.now() - start) / 1e3 });
+  }
+
+  /** Waits for init and loads the modules. Returns what went wrong, if anything. */
+  private async setUp(): Promise<string | undefined> {
+    const { modules } = this.options.kernel;
+    const files = this.bootModules.filter((name) => modules.isFile(name)).map(quote);
+    const loading = files.length > 0 ? ` && modprobe -a ${files.join(' ')}` : '';
+    const problem = await attempt(this.guest, `/bin/busybox --install -s${loading}`);
+    for (const { name } of this.options.load) {
+      if (modules.has(name) === undefined && !(await isBuiltIn(this.guest, name))) {
+        throw new InputError(`--load: the kernel has no ${name}, built in or in a folder given with --modules.`);
+      }
+    }
+    return problem && [problem, this.guest.log.lastLines].filter(Boolean).join('\n');
+  }
+
+  /** A user's own commands run even on a kernel that complained as it booted. */
+  private async setUpForUser(): Promise<string | undefined> {
+    const problem = await this.setUp();
+    const complaints = this.guest.log.takeProblems('drivers');
+    if (complaints && !problem) this.options.onWarning(complaints);
+    return problem;
+  }
+
+  private async runTests(tests: readonly Prepared[]): Promise<void> {
+    await this.record(BOOT_TEST, async () => outcomeOf(await this.setUp(), this.guest.log.takeProblems('drivers')));
+    for (const each of tests) await this.record(each.test.name, () => runTest(this.guest, this.options.kernel, each));
+  }
+
+  private async runScript(script: Script): Promise<Outcome> {
+    const problem = await this.setUpForUser();
+    if (problem) return outcomeOf(problem);
+    const output = new Output(MAX_SCRIPT_OUTPUT);
+    const onOutput: Script['onOutput'] = (bytes, stream) => {
+      output.add(bytes);
+      script.onOutput(bytes, stream);
+    };
+    const command = `exec ${isElf(script.contents) ? '' : 'sh '}${quote(scriptPath(script))}`;
+    const outcome = await this.guest.run({ command, onOutput }).then((status) => {
+      const ending = status === 0 ? undefined : `the script ended with status ${status}`;
+      return outcomeOf(ending, this.guest.log.takeProblems('splats'));
+    }, failureOf);
+    return { ...outcome, output: output.text };
+  }
+
+  private async runShell(): Promise<Outcome> {
+    const problem = await this.setUpForUser();
+    if (problem) this.options.onWarning(problem);
+    await interact(this.guest).catch((error: unknown) => {
+      if (!(error instanceof GuestEnded && error.orderly)) throw error;
+    });
+    return { status: 'passed' };
+  }
+}
+
+function scriptPath({ path }: Script): string {
+  return `/script/${basename(path)}`;
+}
+
+export async function runOnMachine(machine: Machine, options: RunOptions): Promise<void> {
+  await new Run(machine, options).execute();
+}

@@ -1,0 +1,113 @@
+/** Runs guest tests in a guest. */
+import { readFileSync } from 'node:fs';
+import { basename, dirname, join, resolve } from 'node:path';
+import { messageOf, MissingToolError } from '../../devices/core/errors.js';
+import type { Cpio } from './cpio.js';
+import type { Guest } from './guest.js';
+import type { GuestTest } from './guest-test.js';
+import type { GuestKernel } from './kernel.js';
+import { attempt, failureOf, isBuiltIn, type Outcome, outcomeOf, Output, quote } from './jobs.js';
+import { moduleName } from './modules.js';
+import { addDebianProgram, compileProgram } from './programs.js';
+import type { Arch } from './tools/index.js';
+
+const SKIP_STATUS = 77;
+
+interface Installed {
+  readonly test: GuestTest;
+  readonly command: string;
+  /** The modules to load first. */
+  readonly modules: readonly string[];
+}
+
+/** A test that is in the initramfs, or one whose outcome is already known. */
+export type Prepared = Installed | { readonly test: GuestTest; readonly outcome: Outcome };
+
+export interface SuiteContext {
+  readonly arch: Arch;
+  readonly archive: Cpio;
+  readonly kernel: GuestKernel;
+  readonly deviceTypes: ReadonlySet<string>;
+}
+
+function requiredModules(test: GuestTest): string[] {
+  return test.modules.filter((name) => !name.endsWith('?')).map(moduleName);
+}
+
+function lacksModule(name: string): Outcome {
+  return { status: 'skipped', message: `the kernel has no ${name}, as a module or built in` };
+}
+
+async function install(test: GuestTest, folder: string, { arch, archive }: SuiteContext): Promise<string> {
+  for (const program of test.programs) {
+    const [packageName, name] = program.split(':');
+    if (program.includes(':')) await addDebianProgram(archive, arch, packageName, name);
+    else {
+      const contents = await compileProgram(arch, resolve(dirname(test.file), program));
+      archive.file(`/usr/local/bin/${basename(program, '.c')}`, contents, 0o755);
+    }
+  }
+  const isShell = test.file.endsWith('.sh');
+  const path = join(folder, basename(test.file, '.c'));
+  archive.file(path, isShell ? readFileSync(test.file) : await compileProgram(arch, test.file), 0o755);
+  const argument = test.argument === undefined ? '' : quote(test.argument);
+  return isShell ? `set -eu -- ${argument}; . lab.sh; . ${quote(path)}` : `exec ${quote(path)} ${argument}`;
+}
+
+async function prepare(test: GuestTest, folder: string, context: SuiteContext): Promise<Prepared> {
+  const { kernel, deviceTypes } = context;
+  const device = test.devices.find((type) => !deviceTypes.has(type));
+  if (device) return { test, outcome: { status: 'skipped', message: `the machine has no ${device}` } };
+  const missing = requiredModules(test).find((name) => kernel.modules.has(name) === false);
+  if (missing) return { test, outcome: lacksModule(missing) };
+  try {
+    const modules = test.modules.map((name) => moduleName(name.replace(/\?$/, '')));
+    if (test.guestModule) {
+      const built = await kernel.guestModule();
+      if ('obstacle' in built) return { test, outcome: { status: 'skipped', message: built.obstacle } };
+      modules.push(built.name);
+    }
+    const command = await install(test, folder, context);
+    return { test, command, modules: modules.filter((name) => kernel.modules.isFile(name)) };
+  } catch (error) {
+    if (error instanceof MissingToolError) throw error;
+    return { test, outcome: { status: 'failed', message: messageOf(error) } };
+  }
+}
+
+/** Compiles tests and puts them into the initramfs. */
+export async function prepareTests(tests: readonly GuestTest[], context: SuiteContext): Promise<Prepared[]> {
+  const files = [...new Set(tests.map(({ file }) => file))];
+  const prepared: Prepared[] = [];
+  for (const test of tests) prepared.push(await prepare(test, `/tests/${files.indexOf(test.file)}`, context));
+  return prepared;
+}
+
+async function execute(guest: Guest, { test, command, modules }: Installed, output: Output): Promise<Outcome> {
+  guest.log.allow(...test.allow);
+  const loading = modules.length > 0 ? await attempt(guest, `modprobe -a ${modules.join(' ')}`, test.timeoutS) : undefined;
+  const status = loading ? 1 : await guest.run({ command, onOutput: output.add }, test.timeoutS);
+  const lastLine = output.text.split('\n').at(-1);
+  const problems = [loading];
+  if (status === undefined) problems.push(`it did not end within ${test.timeoutS} s`);
+  else if (status !== 0 && status !== SKIP_STATUS && !loading) {
+    problems.push(status === 1 && lastLine ? lastLine : `it ended with status ${status}`);
+  }
+  for (const deferred of guest.takeDeferred()) {
+    const problem = await attempt(guest, `set -eu; . lab.sh; ${deferred}`, test.timeoutS);
+    if (problem) problems.push(`in cleaning up: ${problem}`);
+  }
+  const outcome = outcomeOf(...problems, guest.log.takeProblems('drivers'));
+  return outcome.status === 'passed' && status === SKIP_STATUS ? { status: 'skipped', message: lastLine } : outcome;
+}
+
+export async function runTest(guest: Guest, kernel: GuestKernel, prepared: Prepared): Promise<Outcome> {
+  if ('outcome' in prepared) return prepared.outcome;
+  if (guest.hasEnded) return { status: 'skipped', message: 'the guest had ended' };
+  for (const name of requiredModules(prepared.test)) {
+    if (kernel.modules.has(name) === undefined && !(await isBuiltIn(guest, name))) return lacksModule(name);
+  }
+  const output = new Output();
+  const outcome = await execute(guest, prepared, output).catch(failureOf);
+  return { ...outcome, output: output.text || undefined };
+}

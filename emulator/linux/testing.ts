@@ -1,0 +1,45 @@
+/** For the project's own tests: runs `iommulab linux` as a user would. */
+import assert from 'node:assert/strict';
+import { spawn } from 'node:child_process';
+import { once } from 'node:events';
+import { text } from 'node:stream/consumers';
+import type { Finding } from '../../iommu/common/sanitizer.js';
+import type { TestResult } from '../cli/report.js';
+import { packagePath } from '../paths.js';
+import { BOOT_TEST } from './run.js';
+
+export interface LinuxRun {
+  readonly status: number | null;
+  /** The names of the tests with each result. `passed` leaves out the boot itself. */
+  readonly passed: string[];
+  readonly failed: string[];
+  readonly skipped: string[];
+  readonly tests: TestResult[];
+  readonly findings: Finding[];
+  readonly stderr: string;
+}
+
+/** Runs `iommulab linux ARGS --json`. It throws if no results come. */
+export async function runLinux(args: readonly string[]): Promise<LinuxRun> {
+  const child = spawn(process.execPath, [packagePath('dist/iommulab.js'), 'linux', ...args, '--json'], {
+    stdio: ['ignore', 'pipe', 'pipe'],
+  });
+  const [stdout, stderr] = await Promise.all([text(child.stdout), text(child.stderr), once(child, 'close')]);
+  assert.ok(stdout, `iommulab linux ended with status ${child.exitCode} and no results:\n${stderr}`);
+  const { tests, findings } = JSON.parse(stdout) as Pick<LinuxRun, 'tests' | 'findings'>;
+  const named = (status: TestResult['status']): string[] =>
+    tests.filter((test) => test.status === status).map(({ name }) => name);
+  const passed = named('passed').filter((name) => name !== BOOT_TEST);
+  return { status: child.exitCode, passed, failed: named('failed'), skipped: named('skipped'), tests, findings, stderr };
+}
+
+/** Asserts a clean run in which exactly these tests passed, in any order. A failure shows what the others said. */
+export function expectPassed(run: LinuxRun, names: readonly string[]): void {
+  const others = run.tests
+    .filter(({ status }) => status !== 'passed')
+    .map(({ status, name, output, message }) => [`${status}: ${name}`, output, message].filter(Boolean).join('\n'));
+  const details = [...others, run.stderr].join('\n\n');
+  assert.equal(run.status, 0, `the run ended with status ${run.status}\n${details}`);
+  const [actual, expected] = [run.passed, names].map((list) => list.toSorted().join('\n'));
+  assert.equal(actual, expected, `these passed:\n${actual}\n\nand not these:\n${expected}\n\n${details}`);
+}
