@@ -15,7 +15,7 @@ const INCLUDE_DIRS = [GUEST_SOURCES, LIBRARY];
 function linkedSources(program: string): string[] {
   const files = new Set([program]);
   for (const file of files) {
-    for (const [, name] of readFileSync(file, 'utf8').matchAll(/^#\s*include\s*"([^"]+\.h)"/gm)) {
+    for (const [, name] of readFileSync(file, 'utf8').matchAll(/^\s*#\s*include\s*"([^"]+\.h)"/gm)) {
       const header = [dirname(file), ...INCLUDE_DIRS].map((folder) => join(folder, name)).find(existsSync);
       if (header) for (const path of [header, header.replace(/h$/, 'c')].filter(existsSync)) files.add(path);
     }

@@ -1,0 +1,183 @@
+import { spawn } from 'node:child_process';
+import { once } from 'node:events';
+import { mkdirSync, readdirSync, readFileSync, readlinkSync, writeFileSync } from 'node:fs';
+import { join } from 'node:path';
+import { afterAll, expect, test, vi } from 'vitest';
+import { temporaryFolder } from '../cleanup.js';
+import { packagePath } from '../paths.js';
+import { expectPassed, runLinux } from './testing.js';
+import { debianKernel } from './tools/index.js';
+
+const folder = temporaryFolder();
+afterAll(folder.remove);
+
+function file(name: string, contents: string) {
+  writeFileSync(join(folder.path, name), contents);
+  return join(folder.path, name);
+}
+
+function start(args: string[], env = {}) {
+  const child = spawn(process.execPath, [packagePath('dist/iommulab.js'), 'linux', ...args], {
+    env: { ...process.env, ...env },
+  });
+  const output = { stdout: '', stderr: '' };
+  child.stdout.on('data', (bytes) => (output.stdout += bytes.toString('latin1')));
+  child.stderr.on('data', (bytes) => (output.stderr += bytes));
+  const result = once(child, 'close').then(([status, signal]) => ({ status, signal, ...output }));
+  const printed = (text: string) => vi.waitFor(() => expect(output.stdout, output.stderr).toContain(text), 540_000);
+  return { child, result, printed };
+}
+
+test('edu works through VFIO on smmuv3', async () => {
+  expectPassed(await runLinux(['smmuv3', '--test', 'drivers.sh', '--test', 'edu-vfio']), [
+    'each IOMMU has its driver',
+    'edu copies through VFIO both ways, signals by MSI, and is refused after unmap',
+    'edu cannot write to a read-only VFIO mapping',
+    "edu's INTx is a level",
+  ]);
+});
+
+test('--run prints only what the script prints, with its files, modules, arguments and CPUs', async () => {
+  mkdirSync(join(folder.path, 'data'));
+  file('data/inner', 'inner\n');
+  const script = `
+    cat "it's here" data/inner
+    echo '<0>noise' >/dev/kmsg
+    printf '\\377\\0\\r\\n'
+    seq 5000
+    cat /sys/module/nvme/parameters/poll_queues /sys/module/vfio_pci/parameters/disable_idle_d3
+    nproc
+    lab get edu0 sysfs
+    lab counter edu0 no-such-counter
+    devmem $((0x$(cut -d' ' -f1 /etc/iommulab/link)))
+    sleep 1000 &
+    exit 3`;
+  const { status, stdout, stderr } = await start([
+    ...['smmuv3', '--run', file('script.sh', script), '--cpus', '2'],
+    ...['--add', file("it's here", 'added\n'), '--add', join(folder.path, 'data')],
+    ...['--load', 'nvme poll_queues=3', '--load', 'vfio-pci', '--append', 'vfio-pci.disable_idle_d3=1'],
+  ]).result;
+  const numbers = Array.from({ length: 5000 }, (_, index) => `${index + 1}\n`).join('');
+  expect(stdout, stderr).toBe(`added\ninner\n\xff\0\r\n${numbers}3\nY\n2\n/sys/bus/pci/devices/0000:00:01.0\n0x42414C49\n`);
+  expect(stderr).toContain('lab: edu0 has no no-such-counter');
+  expect(stderr).toContain('the script ended with status 3');
+  expect(status).toBe(1);
+});
+
+test("a user's own tests pass, skip, fail, time out and panic", async () => {
+  const stray = `// @test faults unasked
+    // @modules vfio-pci vfio_iommu_type1
+    #include <unistd.h>
+    #include "lib/vfio.h"
+    int main(void) {
+      void *edu = vfio_map_region(vfio_open(fact("edu0", "sysfs")).device, 0);
+      write32(edu, 0x80, 0x40000), write32(edu, 0x88, 0x7000), write32(edu, 0x90, 4), write32(edu, 0x98, 3);
+      wait_until(!(read32(edu, 0x98) & 1));
+      return sleep(1);
+    }`;
+  const sources = {
+    'passes.sh': "# @test passes\nlab defer 'echo second >>/tmp/mark'; lab defer 'echo first >/tmp/mark'",
+    'next.sh': '# @test sees the clean-up\n# @modules no_such?\ncheck_equal order "$(xargs </tmp/mark)" "first second"',
+    'skips.sh': '# @test skips\nskip no such feature',
+    'device.sh': '# @test needs a device\n# @devices nvme',
+    'module.sh': '# @test needs a module\n# @modules no_such',
+    'fails.sh': '# @test fails\necho a hint; check_equal one 1 2',
+    'error.sh': '# @test stops at an error\n(exit 5); true',
+    'slow.sh': '# @test never ends\n# @timeout 0.5\nsleep 1000',
+    'broken.c': '// @test does not compile\nint main(',
+    'stray.c': stray,
+    'panics.sh': '# @test panics\necho last words; echo c >/proc/sysrq-trigger',
+    'late.sh': '# @test comes too late',
+  };
+  const run = await runLinux(['smmuv3', ...Object.entries(sources).flatMap((each) => ['--test', file(...each)])]);
+  expect(run.tests.slice(1)).toMatchObject([
+    { name: 'passes', machine: 'smmuv3', status: 'passed' },
+    { status: 'passed' },
+    { status: 'skipped', message: 'no such feature' },
+    { status: 'skipped', message: 'the machine has no nvme' },
+    { status: 'skipped', message: 'the kernel has no no_such, as a module or built in' },
+    { status: 'failed', message: "one is '1', not '2'", output: expect.stringContaining('a hint') },
+    { status: 'failed', message: 'it ended with status 5' },
+    { status: 'failed', message: 'it did not end within 0.5 s' },
+    { status: 'failed', message: expect.stringContaining('broken.c:2') },
+    { status: 'failed', message: expect.stringMatching(/^unexpected in the kernel's log:\n.*event 0x10 received/) },
+    { status: 'failed', output: 'last words', message: expect.stringMatching(/^the kernel panicked: sysrq.*Call trace/s) },
+    { status: 'skipped', message: 'the guest had ended' },
+  ]);
+  expect(run.status).toBe(1);
+});
+
+test('--thorough boots each variant, here of a --kernel with no modules, with and without /dev/mem', async () => {
+  const machine = file(
+    'two.yaml',
+    `{ version: 1, name: two, cpu: arm64, ram: [{ base: 0x40000000, size: 256M }], linux: { variants: [
+       { name: plain }, { name: locked down, cpus: 2, append: lockdown=integrity } ] } }`,
+  );
+  const script = file('mem.sh', 'nproc; devmem 0x20000000 2>/dev/null; lab get machine name; ls /lib/modules/*/*.ko 2>/dev/null; true');
+  const { image } = await debianKernel('arm64');
+  const run = await runLinux([machine, '--kernel', image, '--thorough', '--run', script]);
+  expect(run.tests, run.stderr).toMatchObject([
+    { name: 'mem.sh', status: 'passed', variant: 'plain', output: '1\n0x42414C49\ntwo' },
+    { name: 'mem.sh', status: 'passed', variant: 'locked down', output: '2\ntwo' },
+  ]);
+  expect(run.status).toBe(0);
+});
+
+test('--shell works on x86 with interrupt remapping', async () => {
+  const { child, result, printed } = start(['vtd', '--shell']);
+  child.stdin.write('dmesg | grep -c "Enabled IRQ remapping"; echo $((6 * 7)); sleep 1000\n');
+  await printed('1\n42\n');
+  child.stdin.write('\x03');
+  await printed('42\n\n');
+  child.stdin.end('echo $((8 * 9))\n');
+  const { status, stdout, stderr } = await result;
+  expect(stdout, stderr).toContain('72\n');
+  expect(status).toBe(0);
+});
+
+test('a guest that hangs fails with the end of its console', async () => {
+  const args = ['smmuv3', '--append', 'rdinit=/none root=/dev/none rootwait', '--timeout', '8'];
+  const { status, stdout } = await start(args).result;
+  expect(stdout).toMatch(/FAIL .*Linux boots.*timed out after 8 s.*The end of its console:\n +\[ +\d+\.\d+\] /s);
+  expect(status).toBe(1);
+});
+
+test.each(['SIGINT', 'SIGKILL'] as const)('%s leaves no QEMU, socket or temporary file', async (signal) => {
+  const tmp = join(folder.path, signal);
+  mkdirSync(tmp);
+  const qemus = () =>
+    readdirSync('/proc').filter((pid) => {
+      try {
+        return readlinkSync(`/proc/${pid}/cwd`).startsWith(tmp) && readFileSync(`/proc/${pid}/cmdline`).includes('vfio-user-pci');
+      } catch {
+        return false;
+      }
+    });
+  const { child, result } = start(['smmuv3', '--shell'], { TMPDIR: tmp });
+  await vi.waitFor(() => expect(qemus()).toHaveLength(1), 540_000);
+  child.kill(signal);
+  expect((await result).signal).toBe(signal);
+  await vi.waitFor(() => expect([...qemus(), ...readdirSync(tmp)]).toEqual([]), 20_000);
+});
+
+test.each([
+  [['--kernel', '/no/such/image'], 'There is no kernel image /no/such/image'],
+  [['--kernel', packagePath('package.json')], 'is not a kernel image'],
+  [['--modules', '/no/such/folder'], '--modules: there is no folder'],
+  [['--run', '/no/such/script'], '--run: cannot read /no/such/script'],
+  [['--add', '/dev/zero'], 'it is not a file'],
+  [['--load', 'no-such-module'], 'the kernel has no module "no-such-module"'],
+  [['--test', 'no such test'], 'No guest test for this machine matches'],
+  [['--timeout', 'soon'], 'Expected a number of seconds'],
+  [['--shell', '--json'], 'cannot be used with'],
+])('%j is refused with status 2', async (args, message) => {
+  const { status, stdout, stderr } = await start(['smmuv3', ...args]).result;
+  expect(stderr).toContain(message);
+  expect([status, stdout]).toEqual([2, '']);
+});
+
+test('a kernel for another architecture is refused', async () => {
+  const { status, stderr } = await start(['vtd', '--kernel', (await debianKernel('arm64')).image]).result;
+  expect(stderr).toContain('is a kernel for arm64');
+  expect(status).toBe(2);
+});
