@@ -3,7 +3,14 @@ import { type Command, InvalidArgumentError, Option } from 'commander';
 import type { KernelOptions } from '../linux/kernel.js';
 import type { Work } from '../linux/run.js';
 import type { Machine } from '../machine/machine.js';
-import { addMachineOptions, collect, findingsLog, type MachineFlags, machineOptions, wholeNumber } from './machine-options.js';
+import {
+  addMachineOptions,
+  collect,
+  findingsLog,
+  type MachineFlags,
+  machineOptions,
+  wholeNumber,
+} from './machine-options.js';
 import { examples, printable, printJson, printLine } from './output.js';
 import { addReportOptions, Report, type ReportFlags } from './report.js';
 
@@ -41,20 +48,41 @@ export function addLinuxCommand(program: Command): void {
     .option('--kernel <IMAGE>', "the kernel to boot; Debian's unless given")
     .option('--modules <DIR>', 'its lib/modules/VERSION folder')
     .option('--kernel-build <DIR>', 'its build tree, which also gives the image and modules unless they are named')
-    .addOption(exclusive('--test-kernel <NAME>', "boot a small kernel built from Debian's source", 'kernel', 'kernelBuild'))
+    .addOption(
+      exclusive('--test-kernel <NAME>', "boot a small kernel built from Debian's source", 'kernel', 'kernelBuild'),
+    )
     .option('--append <ARGS>', 'more kernel arguments', collect)
-    .option('--load <MODULE>', 'load a module or a .ko file; parameters may follow, as in "nvme poll_queues=1"', collect)
+    .option(
+      '--load <MODULE>',
+      'load a module or a .ko file; parameters may follow, as in "nvme poll_queues=1"',
+      collect,
+    )
     .option('--cpus <N>', 'how many CPUs; 1 unless given', wholeNumber(1, MAX_CPUS))
     .optionsGroup('Options:')
-    .option('--test <PATTERN or FILE>', 'run only the guest tests with this in their name or path, or your own', collect)
+    .option(
+      '--test <PATTERN or FILE>',
+      'run only the guest tests with this in their name or path, or your own',
+      collect,
+    )
     .option('--list', 'list the guest tests without running them')
     .addOption(exclusive('--run <SCRIPT>', 'run a shell script in place of the tests', 'test', 'list', 'shell'))
     .addOption(exclusive('--shell', 'open a shell in the guest', 'test', 'list', 'thorough', 'json', 'junit'))
     .option('--add <FILE>', "put a file or folder in the guest's working folder", collect)
     .option('--thorough', "boot once for each of the machine's hardware variants")
-    .option('--timeout <S>', `the longest that one boot may last; ${DEFAULT_TIMEOUT_S} unless given, no limit for --shell`, seconds)
+    .option(
+      '--timeout <S>',
+      `the longest that one boot may last; ${DEFAULT_TIMEOUT_S} unless given, no limit for --shell`,
+      seconds,
+    )
     .option('--console', "copy the guest's console to standard error")
-    .addHelpText('after', examples('linux smmuv3', 'linux vtd --kernel-build ~/linux --thorough', 'linux smmuv3 --device nvme --load nvme --run script.sh'))
+    .addHelpText(
+      'after',
+      examples(
+        'linux smmuv3',
+        'linux vtd --kernel-build ~/linux --thorough',
+        'linux smmuv3 --device nvme --load nvme --run script.sh',
+      ),
+    )
     .action(linux);
   addMachineOptions(addReportOptions(command), 'error');
 }

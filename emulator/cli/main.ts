@@ -4,6 +4,7 @@ import { readFileSync } from 'node:fs';
 import { Command, CommanderError } from 'commander';
 import { InputError, MissingToolError } from '../../devices/core/errors.js';
 import { packagePath } from '../paths.js';
+import { addLinuxCommand } from './linux.js';
 import { EXIT, printable } from './output.js';
 
 const { version, description } = JSON.parse(readFileSync(packagePath('package.json'), 'utf8')) as Record<
@@ -12,6 +13,7 @@ const { version, description } = JSON.parse(readFileSync(packagePath('package.js
 >;
 
 const program = new Command('iommulab').description(description).version(version).exitOverride();
+addLinuxCommand(program);
 
 // A reader that has had enough, as `head` has, is no error.
 process.stdout.on('error', (error: NodeJS.ErrnoException) => {

@@ -15,7 +15,9 @@ function read(source: string) {
 test('tags are read from any kind of comment, and hold for each test of the file', () => {
   const needs = { modules: ['a', 'b?', 'c'], guestModule: true, timeoutS: 5, allow: [/x y/] };
   expect(
-    read('/* @test [1] one */\n// @test two\n/*\n * @modules a b?\n * @guest-module\n */\n# @modules c\n# @timeout 5\n# @allow x y'),
+    read(
+      '/* @test [1] one */\n// @test two\n/*\n * @modules a b?\n * @guest-module\n */\n# @modules c\n# @timeout 5\n# @allow x y',
+    ),
   ).toMatchObject([
     { name: 'one', argument: '1', ...needs },
     { name: 'two', argument: undefined, ...needs },

@@ -118,7 +118,16 @@ export class Guest {
     const { cpus, kernel } = options;
     const commandLine = [`console=${platform.serialPrefix}0`, ...platform.kernelArguments, ...options.kernelArguments];
     const firmware = writeFirmware(machine, { cpus, control }, folder.path);
-    const qemu = new Qemu({ tool: options.qemu, platform, folder: folder.path, ram, cpus, kernel, commandLine, firmware });
+    const qemu = new Qemu({
+      tool: options.qemu,
+      platform,
+      folder: folder.path,
+      ram,
+      cpus,
+      kernel,
+      commandLine,
+      firmware,
+    });
     releases.push(qemu.kill);
     agent.listenOn(qemu.serialLink);
     await qemu.start();
@@ -141,7 +150,10 @@ export class Guest {
     const kill = (): void => {
       killed = true;
       this.agent.killJob();
-      timer = setTimeout(() => this.end(`the guest hung: after ${timeoutS} s, the test could not be killed`), KILL_S * 1e3);
+      timer = setTimeout(
+        () => this.end(`the guest hung: after ${timeoutS} s, the test could not be killed`),
+        KILL_S * 1e3,
+      );
     };
     if (timeoutS !== undefined) timer = setTimeout(kill, Math.min(timeoutS * 1e3, 2 ** 31 - 1));
     try {

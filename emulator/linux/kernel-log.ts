@@ -70,7 +70,10 @@ export class KernelLog {
 
   /** The last few lines, which say why a module did not load. */
   get lastLines(): string {
-    return this.lines.slice(-5).map(({ text }) => text).join('\n');
+    return this.lines
+      .slice(-5)
+      .map(({ text }) => text)
+      .join('\n');
   }
 
   /** The first line that matches and is not yet claimed. It is then no problem. */

@@ -46,7 +46,10 @@ export class Lab {
       counter: { usage: 'ID NAME', run: (id, name) => String(pick(machine.counters(id), name, id)) },
       counters: {
         usage: 'ID',
-        run: (id) => Object.entries(machine.counters(id)).map((pair) => pair.join(' ')).join('\n'),
+        run: (id) =>
+          Object.entries(machine.counters(id))
+            .map((pair) => pair.join(' '))
+            .join('\n'),
       },
       plug: { usage: 'TYPE,bus=PORT[,KEY=VALUE]...', run: (spec) => machine.plug(spec) },
       unplug: action('ID', (id) => machine.unplug(id)),

@@ -58,7 +58,9 @@ test('--run prints only what the script prints, with its files, modules, argumen
     ...['--load', 'nvme poll_queues=3', '--load', 'vfio-pci', '--append', 'vfio-pci.disable_idle_d3=1'],
   ]).result;
   const numbers = Array.from({ length: 5000 }, (_, index) => `${index + 1}\n`).join('');
-  expect(stdout, stderr).toBe(`added\ninner\n\xff\0\r\n${numbers}3\nY\n2\n/sys/bus/pci/devices/0000:00:01.0\n0x42414C49\n`);
+  expect(stdout, stderr).toBe(
+    `added\ninner\n\xff\0\r\n${numbers}3\nY\n2\n/sys/bus/pci/devices/0000:00:01.0\n0x42414C49\n`,
+  );
   expect(stderr).toContain('lab: edu0 has no no-such-counter');
   expect(stderr).toContain('the script ended with status 3');
   expect(status).toBe(1);
@@ -101,7 +103,11 @@ test("a user's own tests pass, skip, fail, time out and panic", async () => {
     { status: 'failed', message: 'it did not end within 0.5 s' },
     { status: 'failed', message: expect.stringContaining('broken.c:2') },
     { status: 'failed', message: expect.stringMatching(/^unexpected in the kernel's log:\n.*event 0x10 received/) },
-    { status: 'failed', output: 'last words', message: expect.stringMatching(/^the kernel panicked: sysrq.*Call trace/s) },
+    {
+      status: 'failed',
+      output: 'last words',
+      message: expect.stringMatching(/^the kernel panicked: sysrq.*Call trace/s),
+    },
     { status: 'skipped', message: 'the guest had ended' },
   ]);
   expect(run.status).toBe(1);
@@ -113,7 +119,10 @@ test('--thorough boots each variant, here of a --kernel with no modules, with an
     `{ version: 1, name: two, cpu: arm64, ram: [{ base: 0x40000000, size: 256M }], linux: { variants: [
        { name: plain }, { name: locked down, cpus: 2, append: lockdown=integrity } ] } }`,
   );
-  const script = file('mem.sh', 'nproc; devmem 0x20000000 2>/dev/null; lab get machine name; ls /lib/modules/*/*.ko 2>/dev/null; true');
+  const script = file(
+    'mem.sh',
+    'nproc; devmem 0x20000000 2>/dev/null; lab get machine name; ls /lib/modules/*/*.ko 2>/dev/null; true',
+  );
   const { image } = await debianKernel('arm64');
   const run = await runLinux([machine, '--kernel', image, '--thorough', '--run', script]);
   expect(run.tests, run.stderr).toMatchObject([
@@ -148,7 +157,10 @@ test.each(['SIGINT', 'SIGKILL'] as const)('%s leaves no QEMU, socket or temporar
   const qemus = () =>
     readdirSync('/proc').filter((pid) => {
       try {
-        return readlinkSync(`/proc/${pid}/cwd`).startsWith(tmp) && readFileSync(`/proc/${pid}/cmdline`).includes('vfio-user-pci');
+        return (
+          readlinkSync(`/proc/${pid}/cwd`).startsWith(tmp) &&
+          readFileSync(`/proc/${pid}/cmdline`).includes('vfio-user-pci')
+        );
       } catch {
         return false;
       }

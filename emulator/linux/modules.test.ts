@@ -15,7 +15,9 @@ function ko(...info: string[]) {
   [
     [0, headers.length, names.length],
     [1, headers.length + names.length, modinfo.length],
-  ].forEach((fields, index) => [0, 0x18, 0x20].forEach((at, i) => headers.writeUInt32LE(fields[i], 64 * (index + 1) + at)));
+  ].forEach((fields, index) =>
+    [0, 0x18, 0x20].forEach((at, i) => headers.writeUInt32LE(fields[i], 64 * (index + 1) + at)),
+  );
   return Buffer.concat([headers, names, modinfo]);
 }
 

@@ -28,7 +28,8 @@ interface Script {
   onOutput(bytes: Buffer, stream: 'stdout' | 'stderr'): void;
 }
 
-export type Work = { readonly kind: 'tests'; readonly tests: readonly GuestTest[] } | Script | { readonly kind: 'shell' };
+export type Work =
+  { readonly kind: 'tests'; readonly tests: readonly GuestTest[] } | Script | { readonly kind: 'shell' };
 
 export interface RunOptions {
   readonly kernel: GuestKernel;
@@ -79,7 +80,13 @@ class Run {
     await addModules(archive, kernel.modules, [...this.bootModules, ...testModules]);
     if (work.kind === 'script') archive.file(scriptPath(work), work.contents, 0o755);
     try {
-      await guest.boot({ ...options, qemu, archive, kernel: kernel.image, kernelArguments: kernelArguments(machine, options) });
+      await guest.boot({
+        ...options,
+        qemu,
+        archive,
+        kernel: kernel.image,
+        kernelArguments: kernelArguments(machine, options),
+      });
       if (work.kind === 'shell') await this.record('shell', () => this.runShell());
       else if (work.kind === 'script') await this.record(basename(work.path), () => this.runScript(work));
       else await this.runTests(prepared);

@@ -85,7 +85,8 @@ export async function prepareTests(tests: readonly GuestTest[], context: SuiteCo
 
 async function execute(guest: Guest, { test, command, modules }: Installed, output: Output): Promise<Outcome> {
   guest.log.allow(...test.allow);
-  const loading = modules.length > 0 ? await attempt(guest, `modprobe -a ${modules.join(' ')}`, test.timeoutS) : undefined;
+  const loading =
+    modules.length > 0 ? await attempt(guest, `modprobe -a ${modules.join(' ')}`, test.timeoutS) : undefined;
   const status = loading ? 1 : await guest.run({ command, onOutput: output.add }, test.timeoutS);
   const lastLine = output.text.split('\n').at(-1);
   const problems = [loading];

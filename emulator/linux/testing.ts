@@ -30,7 +30,15 @@ export async function runLinux(args: readonly string[]): Promise<LinuxRun> {
   const named = (status: TestResult['status']): string[] =>
     tests.filter((test) => test.status === status).map(({ name }) => name);
   const passed = named('passed').filter((name) => name !== BOOT_TEST);
-  return { status: child.exitCode, passed, failed: named('failed'), skipped: named('skipped'), tests, findings, stderr };
+  return {
+    status: child.exitCode,
+    passed,
+    failed: named('failed'),
+    skipped: named('skipped'),
+    tests,
+    findings,
+    stderr,
+  };
 }
 
 /** Asserts a clean run in which exactly these tests passed, in any order. A failure shows what the others said. */
