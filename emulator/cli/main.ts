@@ -6,6 +6,7 @@ import { InputError, MissingToolError } from '../../devices/core/errors.js';
 import { packagePath } from '../paths.js';
 import { addLinuxCommand } from './linux.js';
 import { EXIT, printable } from './output.js';
+import { addRunCommand } from './run.js';
 
 const { version, description } = JSON.parse(readFileSync(packagePath('package.json'), 'utf8')) as Record<
   string,
@@ -14,6 +15,7 @@ const { version, description } = JSON.parse(readFileSync(packagePath('package.js
 
 const program = new Command('iommulab').description(description).version(version).exitOverride();
 addLinuxCommand(program);
+addRunCommand(program);
 
 // A reader that has had enough, as `head` has, is no error.
 process.stdout.on('error', (error: NodeJS.ErrnoException) => {
