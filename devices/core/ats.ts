@@ -66,6 +66,11 @@ export type InvalidationAnswer = 'done' | 'unanswered' | 'unsupported';
 export interface DeviceLink {
   invalidate(streamId: number, invalidation: AtsInvalidation): InvalidationAnswer;
   respond(streamId: number, response: PageResponse): void;
+  /**
+   * For the sanitizer: a number that changes whenever the function drops all its translations, as it does at a reset
+   * and when ATS is switched. Undefined while there is no such function with ATS enabled.
+   */
+  cacheGeneration?(streamId: number): number | undefined;
 }
 
 /** An IOMMU, as the fabric in front of it sees it. One that has no ATS leaves out all but `dma`. */

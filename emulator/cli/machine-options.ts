@@ -3,6 +3,7 @@ import { InvalidArgumentError, Option, type Command } from 'commander';
 import { parseWhole } from '../../devices/core/properties.js';
 import { CACHE_MODES, type CacheMode } from '../../iommu/common/cache.js';
 import { SANITIZE_MODES, type Finding, type SanitizeMode } from '../../iommu/common/sanitizer.js';
+import type { Rule } from '../../iommu/sanitizer/rules.js';
 import type { MachineOptions } from '../machine/create.js';
 import type { Machine } from '../machine/machine.js';
 import { indent, printable, writeOutput } from './output.js';
@@ -13,6 +14,8 @@ export interface MachineFlags {
   readonly caches?: CacheMode;
   readonly sanitize: SanitizeMode;
   readonly findings?: string;
+  readonly suppress?: Rule[];
+  readonly inject?: string[];
   readonly seed?: number;
 }
 
@@ -44,13 +47,15 @@ export function addMachineOptions(command: Command, sanitize: SanitizeMode): Com
     .addOption(new Option('--caches <MODE>', 'how the IOMMU caches behave; faithful unless given').choices(CACHE_MODES))
     .addOption(new Option('--sanitize <MODE>', 'what a finding does').choices(SANITIZE_MODES).default(sanitize))
     .option('--findings <FILE>', 'write findings as JSON lines')
+    .option('--suppress <RULE>', 'give no finding for this rule of the sanitizer', collect)
+    .option('--inject <KIND[,KEY=VALUE]...>', 'make the hardware fail', collect)
     .option('--seed <N>', 'the seed of every random choice', wholeNumber(0, Number.MAX_SAFE_INTEGER))
     .optionsGroup('Options:');
 }
 
 /** For `loadMachine`. */
-export function machineOptions({ device, set, caches, sanitize, seed }: MachineFlags): MachineOptions {
-  return { devices: device, set, caches, sanitize, seed };
+export function machineOptions({ device, set, caches, sanitize, suppress, inject, seed }: MachineFlags): MachineOptions {
+  return { devices: device, set, caches, sanitize, suppress, inject, seed };
 }
 
 export function formatFinding({ rule, iommu, message }: Finding): string {

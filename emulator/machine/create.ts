@@ -2,10 +2,11 @@
 import { resolve } from 'node:path';
 import { z } from 'zod';
 import { InputError, messageOf } from '../../devices/core/errors.js';
-import { choice, integer } from '../../devices/core/properties.js';
+import { choice, integer, list } from '../../devices/core/properties.js';
 import type { DeviceType } from '../../devices/endpoints/device-type.js';
 import { CACHE_MODES } from '../../iommu/common/cache.js';
 import { SANITIZE_MODES } from '../../iommu/common/sanitizer.js';
+import { RULE_NAMES } from '../../iommu/sanitizer/rules.js';
 import { describeSource, type Description, type Overrides } from './description.js';
 import { readSource } from './file.js';
 import { Machine, type BuildOptions } from './machine.js';
@@ -23,6 +24,7 @@ export interface MachineOptions extends Overrides, BuildOptions {
 const buildOptions = z.object({
   caches: choice(...CACHE_MODES).optional(),
   sanitize: choice(...SANITIZE_MODES).optional(),
+  suppress: list(choice(...RULE_NAMES)).optional(),
   seed: integer(0, Number.MAX_SAFE_INTEGER).optional(),
 });
 

@@ -48,7 +48,7 @@ export function describeSource(source: MachineSource, { devices: added = [], set
   const iommus = entriesOf('iommus');
   const devices = [
     ...entriesOf('devices'),
-    ...(added.length > 0 ? added.map(Entry.fromSpec) : entriesOf('defaultDevices')),
+    ...(added.length > 0 ? added.map((spec) => Entry.fromSpec(spec)) : entriesOf('defaultDevices')),
   ];
   if (devices.length > MAX_DEVICES) throw new InputError(`a machine has at most ${MAX_DEVICES} devices`);
   const msiControllers = file.msiControllers ?? [{ id: 'msi0', base: ARCHITECTURES[file.cpu].msi.base }];

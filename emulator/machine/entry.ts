@@ -33,13 +33,13 @@ export class Entry extends Settable {
   /** The keys that have been taken so far. */
   private readonly taken = new Set<string>();
 
-  static fromSpec(spec: DeviceSpec): Entry {
+  static fromSpec(spec: DeviceSpec, option = '--device'): Entry {
     if (typeof spec !== 'string') {
       return new Entry(spec, (path) =>
         [`device ${quote(spec.id ?? spec.type)}`, formatPath(path)].filter(Boolean).join(': '),
       );
     }
-    const locate: Locator = (path) => [`--device ${spec.slice(0, 200)}`, formatPath(path)].filter(Boolean).join(': ');
+    const locate: Locator = (path) => [`${option} ${spec.slice(0, 200)}`, formatPath(path)].filter(Boolean).join(': ');
     // As in QEMU, two commas stand for one within a value.
     const [type, ...settings] = spec.replaceAll(',,', '\0').split(',');
     const entry = new Entry({ type }, locate);

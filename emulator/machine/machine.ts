@@ -13,10 +13,13 @@ import type { DeviceType } from '../../devices/endpoints/device-type.js';
 import type { CacheMode } from '../../iommu/common/cache.js';
 import type { Iommu, IommuType } from '../../iommu/common/iommu.js';
 import { Sanitizer, type SanitizeMode } from '../../iommu/common/sanitizer.js';
+import { Injector } from '../../iommu/common/injector.js';
+import type { Rule } from '../../iommu/sanitizer/rules.js';
 import { ARCHITECTURES, type Architecture } from './architecture.js';
 import { checkIdIsFree, type Description } from './description.js';
 import { Entry, type DeviceSpec } from './entry.js';
 import { factsOf, type MachineFacts } from './facts.js';
+import { inject } from './injection.js';
 import type { Part } from './part.js';
 import { pciPlacement } from './pci-schema.js';
 import { PciAssembly } from './pci.js';
@@ -28,7 +31,11 @@ import { at, suggest } from './source.js';
 export interface BuildOptions {
   readonly caches?: CacheMode;
   readonly sanitize?: SanitizeMode;
+  /** Rules of the sanitizer that are to give no finding. */
+  readonly suppress?: readonly Rule[];
   readonly seed?: number;
+  /** Faults to inject, each as `--inject` takes it. */
+  readonly inject?: readonly string[];
 }
 
 export class Machine implements Board {
@@ -46,6 +53,7 @@ export class Machine implements Board {
   readonly pci: PciAssembly | undefined;
   /** @internal In the order in which they were built: blocks, IOMMUs, devices. */
   readonly parts = new Map<string, Part>();
+  private readonly injector: Injector;
   private readonly iommus = new Map<string, { type: IommuType; iommu: Iommu }>();
   private readonly platform: PlatformBus;
 
@@ -64,7 +72,8 @@ export class Machine implements Board {
     this.pending = board.pending;
     this.memory = board.memory;
     this.interrupts = board.interrupts;
-    this.sanitizer = new Sanitizer(options.sanitize ?? 'warn', this.clock);
+    this.sanitizer = new Sanitizer(options.sanitize ?? 'warn', this.clock, options.suppress);
+    this.injector = new Injector(this.seed);
     this.architecture = ARCHITECTURES[description.cpu];
     this.platform = new PlatformBus(this, this.architecture, description.platform?.window);
 
@@ -81,6 +90,7 @@ export class Machine implements Board {
         () => description.locate(['pci']),
         () => this.pci?.finish(),
       );
+      for (const fault of options.inject ?? []) this.inject(fault);
     } catch (error) {
       this.close();
       throw error;
@@ -106,7 +116,7 @@ export class Machine implements Board {
 
   /** How often each thing has happened in a component. Each model's page names its counters. */
   counters(id: string): Record<string, number> {
-    return this.component(id).counters?.() ?? {};
+    return { ...this.component(id).counters?.(), ...this.injector.counters(id) };
   }
 
   /** What `iommulab describe --json` prints. */
@@ -130,13 +140,19 @@ export class Machine implements Board {
     this.pci.unplug(id, surprise);
   }
 
-  /** Tells the sanitizer that every unmap so far has returned, and that none is waiting for a deferred flush. */
-  checkpoint(): void {
-    this.sanitizer.checkpoint();
+  /** Arms a fault, given as `KIND[,KEY=VALUE]...`. */
+  inject(fault: string): void {
+    inject(this, this.injector, fault);
   }
 
-  /** Releases what the components hold on the host, such as files. */
+  /** Tells the sanitizer that every unmap so far has returned, and that none is waiting for a deferred flush. */
+  checkpoint(): void {
+    this.sanitizer.review('checkpoint');
+  }
+
+  /** Gives the sanitizer its last look, and releases what the components hold on the host, such as files. */
   close(): void {
+    this.sanitizer.review('end');
     for (const { component } of this.parts.values()) component.close?.();
   }
 
@@ -168,12 +184,13 @@ export class Machine implements Board {
     const { id, type } = entry.identify(IOMMU_TYPES);
     const { base } = entry.take(ENTRY_KEYS.fixed);
     const properties = entry.properties(type);
-    const { memory, sanitizer } = this;
+    const { memory, sanitizer, injector } = this;
     const context = {
       ...this.platformContext(id),
       base,
       memory,
       sanitizer,
+      injector,
       cacheMode: this.options.caches ?? 'faithful',
     };
     const iommu = entry.build(() => type.create(context, properties));

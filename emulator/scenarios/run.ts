@@ -33,13 +33,13 @@ export async function runScenario(run: Run, onBuilt: (machine: Machine) => void)
   try {
     onBuilt(machine);
     await play(run.scenario, machine);
-    const rules = new Set(machine.sanitizer.findings.map(({ rule }) => rule));
-    if (machine.sanitizer.failed) message = `the sanitizer found: ${[...rules].join(', ')}`;
   } catch (error) {
     message = describeFailure(error);
   } finally {
     machine.close();
   }
+  const rules = new Set(machine.sanitizer.findings.map(({ rule }) => rule));
+  if (machine.sanitizer.failed) message ??= `the sanitizer found: ${[...rules].join(', ')}`;
   const seconds = Math.round(performance.now() - started) / 1000;
   return {
     status: message === undefined ? 'passed' : 'failed',

@@ -46,6 +46,17 @@ export interface Scope<TagField extends string> {
   readonly marks?: Labels;
 }
 
+/** The sanitizer's view of a cache. It hears of everything, whatever the mode lets the cache keep. */
+export interface CacheObserver<Value, TagField extends string> {
+  used(tag: number, key: number): void;
+  filled(entry: CacheEntry<Value>): void;
+  invalidated(scope: Scope<TagField>): void;
+  passedOver(scope: Scope<TagField>, reason: string): void;
+  synced(): void;
+  dropped(entry: CacheEntry<Value>): void;
+  cleared(): void;
+}
+
 /** The entries of one tag and one size, by `first / span`. */
 interface Shelf<Value> {
   readonly span: number;
@@ -54,6 +65,7 @@ interface Shelf<Value> {
 
 export class Cache<Value, TagField extends string = never> {
   readonly statistics = { hits: 0, misses: 0, fills: 0, evictions: 0, invalidated: 0 };
+  observer: CacheObserver<Value, TagField> | undefined;
   /** By tag, smallest span first. */
   private readonly shelves = new Map<number, Shelf<Value>[]>();
   private readonly slots: CacheEntry<Value>[] = [];
@@ -70,7 +82,7 @@ export class Cache<Value, TagField extends string = never> {
     private readonly owner: CacheOwner,
     readonly name: string,
     capacity: number,
-    tagWidths?: Readonly<Record<TagField, number>>,
+    readonly tagWidths?: Readonly<Record<TagField, number>>,
   ) {
     this.capacity = { faithful: capacity, lazy: capacity, hoard: HOARD_CAPACITY, off: 0 }[owner.cacheMode];
     this.random = new Random(owner.seed, `${owner.id}.${name}`);
@@ -101,6 +113,7 @@ export class Cache<Value, TagField extends string = never> {
 
   /** The smallest entry that covers a key. It allocates nothing. */
   lookup(tag: number, key: number): CacheEntry<Value> | undefined {
+    this.observer?.used(tag, key);
     const entry = this.peek(tag, key);
     if (entry) this.statistics.hits++;
     else this.statistics.misses++;
@@ -137,11 +150,12 @@ export class Cache<Value, TagField extends string = never> {
   ): CacheEntry<Value> {
     const index = Math.floor(key / span);
     const entry = { tag, first: index * span, span, value, provenance, marks, slot: -1 };
+    this.observer?.filled(entry);
     if (this.capacity === 0) return entry;
     const replaced = this.shelfOf(tag, span)?.entries.get(index);
-    if (replaced) this.drop(replaced);
+    if (replaced) this.remove(replaced);
     else if (this.slots.length >= this.capacity) {
-      this.drop(this.random.pick(this.slots));
+      this.remove(this.random.pick(this.slots));
       this.statistics.evictions++;
     }
     (this.shelfOf(tag, span) ?? this.addShelf(tag, span)).entries.set(index, entry);
@@ -152,12 +166,23 @@ export class Cache<Value, TagField extends string = never> {
 
   /** Starts an invalidation. Software may rely on it only after `sync`, and a lazy cache waits until then. */
   invalidate(scope: Scope<TagField>): void {
+    this.observer?.invalidated(scope);
     if (this.owner.cacheMode !== 'lazy') this.apply(scope);
     else if (this.deferred.push(scope) > MAX_DEFERRED) this.sync();
   }
 
+  /** An invalidation of this scope leaves this cache out, as a leaf-only one does a walk cache. Reports say why. */
+  passOver(scope: Scope<TagField>, reason: string): void {
+    this.observer?.passedOver(scope, reason);
+  }
+
+  select(scope: Scope<TagField>): CacheEntry<Value>[] {
+    return this.tagsIn(scope).flatMap((tag) => (this.shelves.get(tag) ?? []).flatMap((shelf) => select(shelf, scope)));
+  }
+
   /** Completes the invalidations that have been started. */
   sync(): void {
+    this.observer?.synced();
     if (this.deferred.length === 0) return;
     const scopes = this.deferred;
     this.deferred = [];
@@ -166,6 +191,26 @@ export class Cache<Value, TagField extends string = never> {
 
   /** Hardware's own removal of an entry, for instance to walk again and set a dirty flag. */
   drop(entry: CacheEntry<Value>): void {
+    this.observer?.dropped(entry);
+    this.remove(entry);
+  }
+
+  /** Loses everything, as at a reset. */
+  clear(): void {
+    this.observer?.cleared();
+    for (const entry of this.slots) entry.slot = -1;
+    this.slots.length = 0;
+    this.shelves.clear();
+    this.deferred = [];
+  }
+
+  /** The statistics as `tlb.hits` and so on, for a model's counters. */
+  counters(): Record<string, number> {
+    const all = { ...this.statistics, entries: this.slots.length };
+    return Object.fromEntries(Object.entries(all).map(([name, count]) => [`${this.name}.${name}`, count]));
+  }
+
+  private remove(entry: CacheEntry<Value>): void {
     const shelf = this.shelfOf(entry.tag, entry.span);
     if (entry.slot < 0 || !shelf) return;
     shelf.entries.delete(entry.first / entry.span);
@@ -179,25 +224,9 @@ export class Cache<Value, TagField extends string = never> {
     entry.slot = -1;
   }
 
-  /** Loses everything, as at a reset. */
-  clear(): void {
-    for (const entry of this.slots) entry.slot = -1;
-    this.slots.length = 0;
-    this.shelves.clear();
-    this.deferred = [];
-  }
-
-  /** The statistics as `tlb.hits` and so on, for a model's counters. */
-  counters(): Record<string, number> {
-    const all = { ...this.statistics, entries: this.slots.length };
-    return Object.fromEntries(Object.entries(all).map(([name, count]) => [`${this.name}.${name}`, count]));
-  }
-
   private apply(scope: Scope<TagField>): void {
-    const selected = this.tagsIn(scope).flatMap((tag) =>
-      (this.shelves.get(tag) ?? []).flatMap((shelf) => select(shelf, scope)),
-    );
-    for (const entry of selected) this.drop(entry);
+    const selected = this.select(scope);
+    for (const entry of selected) this.remove(entry);
     this.statistics.invalidated += selected.length;
     this.owner.trace.invalidation.emit(this.owner.id, {
       cache: this.name,

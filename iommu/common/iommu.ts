@@ -6,6 +6,7 @@ import type { ComponentType, JsonObject, PlatformComponent, PlatformContext } fr
 import type { DeviceTreeProperties } from '../../devices/core/device-tree.js';
 import { NO_PASID, type DmaRequest, type DmaRoute } from '../../devices/core/dma.js';
 import type { CacheMode } from './cache.js';
+import type { Injector, FaultKind } from './injector.js';
 import type { Sanitizer } from './sanitizer.js';
 
 export interface IommuContext extends PlatformContext {
@@ -13,6 +14,8 @@ export interface IommuContext extends PlatformContext {
   readonly memory: AddressSpace;
   readonly cacheMode: CacheMode;
   readonly sanitizer: Sanitizer;
+  /** Absent where a model is built on its own. */
+  readonly injector?: Injector;
 }
 
 /** A platform device's connection to an IOMMU. */
@@ -28,6 +31,8 @@ export interface MasterPort {
 
 /** `dma` translates by `request.streamId`, rewrites `request.page` and passes the request on to memory. */
 export interface Iommu<Master = unknown> extends PlatformComponent, TranslationAgent {
+  /** The kinds of fault for which it asks the injector. */
+  readonly injectable?: readonly FaultKind[];
   /** Connects a platform device, choosing for it whatever its entry leaves open. It throws InputError on a clash. */
   connectMaster?(id: string, master: Master): MasterPort;
 }

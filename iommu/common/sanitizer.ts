@@ -2,9 +2,13 @@
 import { Subject, type Observable } from 'rxjs';
 import type { Clock } from '../../devices/core/clock.js';
 import type { JsonObject } from '../../devices/core/component.js';
+import type { Rule } from '../sanitizer/rules.js';
 
 export const SANITIZE_MODES = ['off', 'warn', 'error'] as const;
 export type SanitizeMode = (typeof SANITIZE_MODES)[number];
+
+/** At a checkpoint, software says that it has nothing under way. At the end it may have been cut short. */
+export type Occasion = 'checkpoint' | 'end';
 
 /** So that a guest cannot use up the host's memory. */
 const MAX_FINDINGS = 1000;
@@ -27,11 +31,12 @@ export class Sanitizer {
   readonly events: Observable<Finding>;
   private readonly subject = new Subject<Finding>();
   private readonly byCause = new Map<string, Finding>();
-  private readonly checks: (() => void)[] = [];
+  private readonly reviews: ((occasion: Occasion) => void)[] = [];
 
   constructor(
     readonly mode: SanitizeMode,
     private readonly clock: Clock,
+    private readonly suppressed: readonly Rule[] = [],
   ) {
     this.enabled = mode !== 'off';
     this.events = this.subject.asObservable();
@@ -47,8 +52,8 @@ export class Sanitizer {
   }
 
   /** @internal Occurrences with one rule, IOMMU and `cause` fold into one finding, which `explain` words once. */
-  report(rule: string, iommu: string, cause: string, explain: () => JsonObject & { message: string }): void {
-    if (!this.enabled) return;
+  report(rule: Rule, iommu: string, cause: string, explain: () => JsonObject & { message: string }): void {
+    if (!this.enabled || this.suppressed.includes(rule)) return;
     const key = `${rule} ${iommu} ${cause}`;
     const known = this.byCause.get(key);
     if (known) known.count++;
@@ -60,12 +65,12 @@ export class Sanitizer {
   }
 
   /** @internal */
-  onCheckpoint(check: () => void): void {
-    this.checks.push(check);
+  onReview(review: (occasion: Occasion) => void): void {
+    this.reviews.push(review);
   }
 
   /** @internal */
-  checkpoint(): void {
-    if (this.enabled) for (const check of this.checks) check();
+  review(occasion: Occasion): void {
+    if (this.enabled) for (const review of this.reviews) review(occasion);
   }
 }

@@ -1,0 +1,82 @@
+/** One IOMMU's way to the sanitizer. With the sanitizer off it attaches to nothing and costs nothing. */
+import type { JsonObject } from '../../devices/core/component.js';
+import type { Cache } from '../common/cache.js';
+import type { Descriptor } from '../common/descriptor.js';
+import type { IommuContext } from '../common/iommu.js';
+import type { Policy } from './policy.js';
+import type { Rule } from './rules.js';
+import { TagSpace, type TagRules } from './tag-space.js';
+import { Watch } from './watch.js';
+
+export interface Violation {
+  /** What happened, in whole sentences, for someone who has the driver's source and the specification but not ours. */
+  readonly message: string;
+  /** The invalidations that came near, where one was missing. */
+  readonly misses?: readonly string[];
+  /** What would have been right. */
+  readonly needed?: string;
+  readonly facts?: JsonObject;
+}
+
+/** Tells a walk-cache entry that the address of its table has turned up again, and as what. */
+type TableHolder = (use: string) => void;
+
+const MAX_TABLES = 2 ** 16;
+
+export class Auditor {
+  readonly enabled: boolean;
+  /** The endpoint whose request is being served. The model sets it, and clears it for work of its own. */
+  device: string | undefined;
+  /** By the table's address. */
+  readonly tables = new Map<number, TableHolder>();
+  /** By length in words, so that looking at a descriptor that has not changed allocates nothing. */
+  private readonly scratch: (Uint32Array | undefined)[] = [];
+
+  constructor(readonly context: Pick<IommuContext, 'id' | 'seed' | 'clock' | 'trace' | 'memory' | 'sanitizer'>) {
+    this.enabled = context.sanitizer.enabled;
+  }
+
+  watch<Value, TagField extends string>(cache: Cache<Value, TagField>, policy: Policy<Value, TagField>): void {
+    if (!this.enabled) return;
+    const watch = new Watch(this, cache, policy);
+    cache.observer = watch;
+    this.context.sanitizer.onReview((occasion) => watch.review(occasion));
+  }
+
+  tagSpace(rules: TagRules): TagSpace {
+    return new TagSpace(this, rules);
+  }
+
+  /** For what is wrong only once software says that it is done, such as a request that nobody has answered. */
+  atCheckpoint(check: () => void): void {
+    this.context.sanitizer.onReview((occasion) => occasion === 'checkpoint' && check());
+  }
+
+  /**
+   * Reports a broken rule, and traces it as a guest error.
+   * @param cause Occurrences with the same rule and cause fold into one finding, so it holds no address or ID.
+   */
+  violation(rule: Rule, section: string, cause: string, explain: () => Violation): void {
+    const { id, trace, sanitizer } = this.context;
+    if (trace.guestErrors.active) trace.guestError(id, explain().message);
+    sanitizer.report(rule, id, cause, () => {
+      const { message, misses, needed, facts } = explain();
+      const near = misses?.length ? ['Invalidations that came near:', ...misses.map((miss) => `  ${miss}`)] : ['No invalidation came near.'];
+      const lines = [message, ...(misses ? near : []), ...(needed ? [`Needed: ${needed}.`] : []), `See ${section}.`];
+      return { message: lines.join('\n'), device: this.device, ...facts, nearMisses: misses, needed, section };
+    });
+  }
+
+  /** What a descriptor reads as now, if that differs. Memory that is gone reads as zero. */
+  changeOf({ address, words }: Descriptor): Uint32Array | undefined {
+    const now = (this.scratch[words.length] ??= new Uint32Array(words.length));
+    if (!this.context.memory.readWords(address, now)) now.fill(0);
+    for (let i = 0; i < now.length; i++) if (now[i] !== words[i]) return now.slice();
+    return undefined;
+  }
+
+  noteTable(address: number, holder: TableHolder): void {
+    if (this.tables.size >= MAX_TABLES) this.tables.clear();
+    this.tables.set(address, holder);
+  }
+}

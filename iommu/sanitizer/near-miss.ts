@@ -1,0 +1,109 @@
+/** A cache's recent invalidations, and why each did not remove a given entry. */
+import type { Scope } from '../common/cache.js';
+import type { Memory } from './policy.js';
+import type { Rule } from './rules.js';
+import { formatLabels, formatTime, formatValue } from './wording.js';
+
+const REMEMBERED = 1024;
+const SHOWN = 3;
+/** A range that ends further away than one table's worth of entries was meant for something else. */
+const NEAR_ENTRIES = 512;
+
+interface Logged {
+  readonly number: number;
+  readonly time: number;
+  readonly scope: Scope<string>;
+  /** Whether it selected any entry at all. */
+  readonly hit: boolean;
+  /** Why it was not applied to this cache. */
+  readonly passedOver: string | undefined;
+}
+
+export interface NearMiss {
+  readonly rule: Rule | undefined;
+  readonly text: string;
+}
+
+/** The more a miss says about the cause, the earlier it comes. */
+const RANKS: (Rule | undefined)[] = [
+  'invalidation-not-synchronized',
+  'invalidation-too-narrow',
+  'invalidation-wrong-tag',
+  'invalidation-out-of-order',
+  undefined,
+];
+
+export class InvalidationLog {
+  /** How many there have been; also the number of the last one. */
+  count = 0;
+  private readonly ring: Logged[] = [];
+
+  constructor(
+    private readonly nameRange: (first: number, last: number) => string,
+    private readonly keysAreAddresses: boolean,
+  ) {}
+
+  add(time: number, scope: Scope<string>, hit: boolean, passedOver?: string): void {
+    this.ring[this.count % REMEMBERED] = { number: ++this.count, time, scope, hit, passedOver };
+  }
+
+  /** The best explanation first. */
+  nearMisses(memory: Memory<unknown>, tag: Readonly<Record<string, number>>): NearMiss[] {
+    const misses = this.ring
+      .filter(({ number }) => number > memory.currentAt || number === memory.sparedBy)
+      .flatMap((logged) => {
+        const verdict = this.judge(logged, memory, tag);
+        return verdict ? [{ logged, ...verdict }] : [];
+      })
+      .sort((a, b) => RANKS.indexOf(a.rule) - RANKS.indexOf(b.rule) || a.gap - b.gap || a.logged.number - b.logged.number);
+    return misses.slice(0, SHOWN).map(({ logged, rule, why }) => ({ rule, text: `${this.name(logged)}: ${why}` }));
+  }
+
+  private name({ scope: { cause, first, last, tag, marks }, time }: Logged): string {
+    const range = first === undefined ? '' : ` for ${this.nameRange(first, last ?? first)}`;
+    const labels = formatLabels({ ...tag, ...marks });
+    return `${cause}${range}${labels && ` (${labels})`} at ${formatTime(time)}`;
+  }
+
+  private judge(
+    { number, scope, hit, passedOver }: Logged,
+    { entry, doomedBy, sparedBy }: Memory<unknown>,
+    tag: Readonly<Record<string, number>>,
+  ): { rule: Rule | undefined; why: string; gap: number } | undefined {
+    if (number === doomedBy) {
+      return { rule: 'invalidation-not-synchronized', why: 'it covers the entry, but nothing has waited for it to complete', gap: 0 };
+    }
+    if (number === sparedBy) {
+      // A wider one takes in entries that are up to date as a matter of course.
+      const aimed = scope.first === entry.first && scope.last !== undefined && scope.last < entry.first + entry.span;
+      const why = 'it came before the descriptor changed, and hardware may fetch a valid descriptor again at any time';
+      return { rule: aimed ? 'invalidation-out-of-order' : undefined, why, gap: 0 };
+    }
+
+    const gap = Math.max(0, (scope.first ?? 0) - (entry.first + entry.span - 1), entry.first - (scope.last ?? Infinity));
+    const wrongTags = differences(scope.tag, tag);
+    const wrongMarks = differences(scope.marks, entry.marks ?? {});
+    if (gap > 0) {
+      if (passedOver || wrongTags.length > 0 || gap > NEAR_ENTRIES * entry.span) return undefined;
+      const why = `its range ${entry.first > (scope.last ?? Infinity) ? 'ends before' : 'starts after'} the entry`;
+      return { rule: this.keysAreAddresses ? 'invalidation-too-narrow' : hit ? undefined : 'invalidation-wrong-tag', why, gap };
+    }
+    // One that found entries of its own was most likely meant for those.
+    if (wrongTags.length > 0) return hit || passedOver ? undefined : { rule: 'invalidation-wrong-tag', why: wrongTags.join('; '), gap };
+    if (passedOver) return { rule: 'invalidation-too-narrow', why: passedOver, gap };
+    if (wrongMarks.length > 0) {
+      if (hit && scope.first === undefined) return undefined;
+      return { rule: this.keysAreAddresses ? 'invalidation-too-narrow' : 'invalidation-wrong-tag', why: wrongMarks.join('; '), gap };
+    }
+    if (scope.span === undefined || scope.span === entry.span) return undefined;
+    return { rule: 'invalidation-too-narrow', why: 'its level hint is for entries of another size', gap };
+  }
+}
+
+function differences(asked: Scope<string>['tag'], actual: Readonly<Record<string, number | undefined>>): string[] {
+  return Object.entries(asked ?? {}).flatMap(([name, value]) =>
+    value === undefined || value === actual[name]
+      ? []
+      : [`it names ${name} ${formatValue(value)}, and the entry has ${formatValue(actual[name] ?? 'none')}`],
+  );
+}

@@ -1,0 +1,99 @@
+/** Which page table each tag (an ASID, a VMID, a domain ID) stands for, and which devices it serves. */
+import { hex } from '../../devices/core/bits.js';
+import type { Provenance } from '../common/descriptor.js';
+import type { Auditor } from './auditor.js';
+
+export interface TagRules {
+  /** `ASID 3`. */
+  name(tag: number): string;
+  readonly section: string;
+  /** The commands that empty the caches of a tag. */
+  remedy(tag: number): string;
+}
+
+/** The part of a cache's watch that a tag space needs. */
+export interface TaggedWatch {
+  /** Forgets the entries of a tag, and says how many there were and why they may have survived. */
+  surrender(tag: number): { readonly count: number; readonly unsynchronized: boolean; readonly misses: readonly string[] };
+}
+
+interface Binding {
+  readonly table: string;
+  /** The configurations that give the tag this table, by the address of their last descriptor. */
+  readonly users: Map<number, { readonly device: string; readonly provenance: Provenance }>;
+}
+
+const MAX_TAGS = 2 ** 17;
+const MAX_USERS = 64;
+
+export class TagSpace {
+  readonly watches: TaggedWatch[] = [];
+  private readonly bindings = new Map<number, Binding>();
+
+  constructor(
+    private readonly auditor: Auditor,
+    private readonly rules: TagRules,
+  ) {}
+
+  /**
+   * Call it whenever a valid configuration has been read.
+   * @param table Tells one table from another, in words: `the table at 0x4001000`.
+   * @param provenance The descriptors of that configuration. While they read the same, it uses the tag.
+   */
+  bind(tag: number, table: string, provenance: Provenance): void {
+    const last = provenance.at(-1);
+    if (!this.auditor.enabled || !last) return;
+    const device = this.auditor.device ?? `the ${last.name} at ${hex(last.address)}`;
+    let binding = this.bindings.get(tag);
+    if (binding?.table !== table) {
+      if (binding) this.rebind(tag, binding, table, device);
+      else if (this.bindings.size >= MAX_TAGS) this.bindings.clear();
+      this.bindings.set(tag, (binding = { table, users: new Map() }));
+    }
+    if (binding.users.size < MAX_USERS || binding.users.has(last.address)) binding.users.set(last.address, { device, provenance });
+  }
+
+  /** Undefined for a tag that was never bound, such as that of global entries. */
+  isLive(tag: number): boolean | undefined {
+    const binding = this.bindings.get(tag);
+    return binding && this.liveUser(binding) !== undefined;
+  }
+
+  /** No configuration is in force any more: translation was switched off, or the root table replaced. */
+  release(): void {
+    for (const { users } of this.bindings.values()) users.clear();
+  }
+
+  private liveUser({ users }: Binding): string | undefined {
+    for (const [address, { device, provenance }] of users) {
+      if (!provenance.some((descriptor) => this.auditor.changeOf(descriptor))) return device;
+      users.delete(address);
+    }
+    return undefined;
+  }
+
+  private rebind(tag: number, old: Binding, table: string, device: string): void {
+    const { name, section, remedy } = this.rules;
+    const other = this.liveUser(old);
+    const left = this.watches.map((watch) => watch.surrender(tag));
+    const count = left.reduce((sum, each) => sum + each.count, 0);
+    if (other !== undefined) {
+      this.auditor.violation('tag-shared', section, 'two tables', () => ({
+        message:
+          `${name(tag)} stands for ${table} for ${device}, and at the same time for ${old.table} for ${other}.\n` +
+          "Either device may be given the other's cached translations.",
+        needed: 'a tag of its own for each page table',
+      }));
+    } else if (count > 0) {
+      const misses = [...new Set(left.flatMap((each) => each.misses))];
+      const rule = left.every((each) => each.count === 0 || each.unsynchronized) ? 'invalidation-not-synchronized' : 'tag-reused';
+      this.auditor.violation(rule, section, 'a tag serves another table', () => ({
+        message:
+          `${name(tag)} now stands for ${table}, for ${device}, while the caches may still hold ` +
+          `${count === 1 ? 'an entry' : `${count} entries`} with that tag from ${old.table}.`,
+        misses,
+        needed: `${remedy(tag)}, after the last use of the old table and before the first of the new`,
+      }));
+    }
+  }
+}

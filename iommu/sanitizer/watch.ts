@@ -1,0 +1,214 @@
+/**
+ * Follows one cache, and remembers each entry for as long as the harshest legal hardware could: nothing is evicted, an
+ * invalidation acts at its sync, and a translation that is still in the tables is fetched again at once. What the
+ * sanitizer finds therefore does not depend on the cache mode or on luck.
+ */
+import { addressOf, hex, PAGE_SIZE } from '../../devices/core/bits.js';
+import { Cache, type CacheEntry, type CacheObserver, type Scope } from '../common/cache.js';
+import type { Occasion } from '../common/sanitizer.js';
+import type { Auditor } from './auditor.js';
+import { InvalidationLog, type NearMiss } from './near-miss.js';
+import type { CacheKind, Memory, Policy, Shadow, Staleness } from './policy.js';
+import type { Rule } from './rules.js';
+import type { TaggedWatch } from './tag-space.js';
+import { describeChange, formatLabels } from './wording.js';
+
+/** Past this, entries are forgotten at random, which can only lose findings. */
+const REMEMBERED_ENTRIES = 2 ** 16;
+const MAX_UNSYNCHRONIZED = 2 ** 16;
+
+const NOUNS: Record<CacheKind, string> = {
+  tlb: 'TLB',
+  'walk-cache': 'walk cache',
+  configuration: 'configuration cache',
+  'device-tlb': "device's own TLB",
+  'interrupt-entry': 'interrupt entry cache',
+};
+
+type Slot<Value> = CacheEntry<Memory<Value>>;
+
+export class Watch<Value, TagField extends string> implements CacheObserver<Value, TagField>, TaggedWatch {
+  private readonly shadow: Shadow<Value, TagField>;
+  private readonly log: InvalidationLog;
+  private readonly translates: boolean;
+  private unsynchronized: Scope<TagField>[] = [];
+  private syncs = 0;
+
+  constructor(
+    private readonly auditor: Auditor,
+    cache: Cache<Value, TagField>,
+    private readonly policy: Policy<Value, TagField>,
+  ) {
+    this.shadow = new Cache({ ...auditor.context, cacheMode: 'faithful' }, cache.name, REMEMBERED_ENTRIES, cache.tagWidths);
+    this.translates = policy.kind !== 'configuration' && policy.kind !== 'interrupt-entry';
+    this.log = new InvalidationLog((first, last) => this.nameRange(first, last), this.translates);
+    policy.tags?.watches.push(this);
+  }
+
+  used(tag: number, key: number): void {
+    const slot = this.shadow.peek(tag, key);
+    if (!slot) return;
+    const memory = slot.value;
+    const stale = this.stalenessOf(memory);
+    memory.device = this.auditor.device ?? memory.device;
+    if (stale?.change !== 'replaced' || this.policy.inReach?.(memory.entry) === false) return;
+    if (this.translates) return this.report(slot, stale, 'the address has been mapped anew');
+    // A device may run into a live update between the write and its invalidation, but not beyond the next sync.
+    memory.suspectAt ??= this.syncs;
+    if (this.syncs > memory.suspectAt) this.report(slot, stale, 'the device has gone on using it');
+  }
+
+  filled(entry: CacheEntry<Value>): void {
+    const { tag, first, span, provenance, marks } = entry;
+    const earlier = this.shadow.peek(tag, first);
+    // A cache that has lost an entry by chance and reads it again must not hide that harsher hardware would not have.
+    if (earlier?.span === span && this.outlives(earlier.value)) return;
+    const memory = { entry, device: this.auditor.device, currentAt: this.log.count, doomedBy: undefined, sparedBy: undefined, suspectAt: undefined };
+    const slot = this.shadow.fill(tag, first, span, memory, provenance, marks);
+    const target = this.policy.target?.(entry);
+    if (target === undefined) return;
+    const isTable = this.policy.kind === 'walk-cache';
+    this.auditor.tables.get(target)?.(`${isTable ? 'the table' : 'the data'} for ${this.nameOf(entry)}`);
+    if (isTable) this.auditor.noteTable(target, (use) => this.reused(slot, target, use));
+  }
+
+  invalidated(scope: Scope<TagField>): void {
+    const selected = this.shadow.select(scope);
+    this.log.add(this.auditor.context.clock.now, scope, selected.length > 0);
+    for (const slot of selected) {
+      const memory = slot.value;
+      if (memory.doomedBy !== undefined) continue;
+      const refetched = this.policy.tags?.isLive(slot.tag) === true;
+      const stale = refetched || this.policy.needsBreak ? this.stalenessOf(memory) : undefined;
+      if (refetched && !stale) memory.sparedBy = this.log.count;
+      else memory.doomedBy = this.log.count;
+      if (refetched && stale?.change === 'replaced' && this.policy.needsBreak?.(stale.descriptor, stale.now)) {
+        this.reportMissingBreak(memory, stale);
+      }
+    }
+    if (this.unsynchronized.push(scope) > MAX_UNSYNCHRONIZED) this.synced();
+  }
+
+  passedOver(scope: Scope<TagField>, reason: string): void {
+    this.log.add(this.auditor.context.clock.now, scope, false, reason);
+  }
+
+  synced(): void {
+    this.syncs++;
+    if (this.unsynchronized.length === 0) return;
+    for (const scope of this.unsynchronized) {
+      // What was filled since the invalidation began may have come through an entry that it removes.
+      for (const slot of this.shadow.select(scope)) if (slot.value.sparedBy === undefined || slot.value.doomedBy !== undefined) this.shadow.drop(slot);
+    }
+    this.unsynchronized = [];
+  }
+
+  dropped({ tag, first }: CacheEntry<Value>): void {
+    const slot = this.shadow.peek(tag, first);
+    if (slot) this.shadow.drop(slot);
+  }
+
+  cleared(): void {
+    this.shadow.clear();
+    this.unsynchronized = [];
+  }
+
+  surrender(tag: number): ReturnType<TaggedWatch['surrender']> {
+    const slots = this.shadow.select({ cause: '', tag: this.shadow.unpack(tag) });
+    const misses = slots.slice(0, 1).flatMap(({ value }) => this.nearMisses(value));
+    for (const slot of slots) this.shadow.drop(slot);
+    return {
+      count: slots.length,
+      unsynchronized: slots.every(({ value }) => value.doomedBy !== undefined),
+      misses: misses.map(({ text }) => text),
+    };
+  }
+
+  review(occasion: Occasion): void {
+    const { tags, inReach } = this.policy;
+    for (const slot of [...this.shadow.entries]) {
+      const { entry, suspectAt, doomedBy } = slot.value;
+      if (occasion === 'end' && (suspectAt === undefined || doomedBy !== undefined)) continue;
+      if (tags?.isLive(slot.tag) === false || inReach?.(entry) === false) continue;
+      const stale = this.stalenessOf(slot.value);
+      const when = occasion === 'end' ? 'the device has used it, and no invalidation followed' : 'a checkpoint says that all changes are complete';
+      if (stale) this.report(slot, stale, when);
+    }
+  }
+
+  private outlives(memory: Memory<Value>): boolean {
+    return memory.doomedBy === undefined && this.policy.inReach?.(memory.entry) !== false && this.stalenessOf(memory) !== undefined;
+  }
+
+  private stalenessOf(memory: Memory<Value>): Staleness | undefined {
+    for (const descriptor of memory.entry.provenance) {
+      const now = this.auditor.changeOf(descriptor);
+      const change = now && this.policy.judge(descriptor, now, memory.entry);
+      if (now && change && change !== 'harmless') return { change, descriptor, now };
+    }
+    memory.currentAt = this.log.count;
+    memory.suspectAt = undefined;
+    return undefined;
+  }
+
+  private nearMisses(memory: Memory<Value>): NearMiss[] {
+    return this.log.nearMisses(memory, this.shadow.unpack(memory.entry.tag));
+  }
+
+  private reused(slot: Slot<Value>, table: number, use: string): void {
+    if (slot.slot < 0 || this.policy.tags?.isLive(slot.tag) === false) return;
+    const stale = this.stalenessOf(slot.value);
+    if (stale) this.report(slot, stale, `its table at ${hex(table)} has been reused as ${use}`, 'table-reused');
+  }
+
+  private report(slot: Slot<Value>, { descriptor, now }: Staleness, when: string, given?: Rule): void {
+    const { kind, section } = this.policy;
+    const { entry, device } = slot.value;
+    const misses = this.nearMisses(slot.value);
+    const rule = given ?? misses.at(0)?.rule ?? `stale-${kind}`;
+    this.shadow.drop(slot);
+    this.auditor.violation(rule, section, this.shadow.name, () => {
+      const { lines, facts } = describeChange(descriptor, now);
+      const headline = `The ${NOUNS[kind]} may still hold an old entry for ${this.nameOf(entry)}${device ? `, used by ${device}` : ''}, and ${when}.`;
+      return {
+        message: [headline, ...lines].join('\n'),
+        misses: misses.map(({ text }) => text),
+        needed: this.policy.remedy(entry, this.shadow.unpack(entry.tag)),
+        facts: { ...this.factsOf(slot.value), descriptor: facts },
+      };
+    });
+  }
+
+  private reportMissingBreak(memory: Memory<Value>, { descriptor, now }: Staleness): void {
+    const { entry } = memory;
+    this.auditor.violation('break-before-make', this.policy.section, this.shadow.name, () => {
+      const { lines, facts } = describeChange(descriptor, now);
+      const headline = `The descriptor for ${this.nameOf(entry)} took a new valid value while the old one could be cached.`;
+      return {
+        message: [headline, ...lines].join('\n'),
+        needed: `an invalid descriptor first, then ${this.policy.remedy(entry, this.shadow.unpack(entry.tag))}, and only then the new one`,
+        facts: { ...this.factsOf(memory), descriptor: facts },
+      };
+    });
+  }
+
+  private factsOf({ entry, device }: Memory<Value>): { cache: string; device?: string; address?: string } {
+    return { cache: this.shadow.name, device, ...(this.translates && { address: this.nameKey(entry.first) }) };
+  }
+
+  private nameOf(entry: CacheEntry<Value>): string {
+    const tag = this.shadow.unpack(entry.tag);
+    const labels = formatLabels(tag);
+    return this.policy.name?.(entry, tag) ?? `${this.nameRange(entry.first, entry.first + entry.span - 1)}${labels && ` (${labels})`}`;
+  }
+
+  private nameKey(key: number): string {
+    return this.policy.nameKey?.(key) ?? hex(this.translates ? addressOf(key) : key);
+  }
+
+  private nameRange(first: number, last: number): string {
+    if (first === last) return this.nameKey(first);
+    const end = this.translates && !this.policy.nameKey ? hex(addressOf(last, PAGE_SIZE - 1)) : this.nameKey(last);
+    return `${this.nameKey(first)} to ${end}`;
+  }
+}
