@@ -54,7 +54,15 @@ export function addMachineOptions(command: Command, sanitize: SanitizeMode): Com
 }
 
 /** For `loadMachine`. */
-export function machineOptions({ device, set, caches, sanitize, suppress, inject, seed }: MachineFlags): MachineOptions {
+export function machineOptions({
+  device,
+  set,
+  caches,
+  sanitize,
+  suppress,
+  inject,
+  seed,
+}: MachineFlags): MachineOptions {
   return { devices: device, set, caches, sanitize, suppress, inject, seed };
 }
 

@@ -23,7 +23,9 @@ export function inject(machine: Machine, injector: Injector, spec: string): void
   const entry = Entry.fromSpec(spec, '--inject');
   const { type: kind } = entry.take(kindKey);
   const { target, microseconds, ...schedule } = entry.properties({ name: kind, summary: '', properties: settings });
-  const targets = entry.build(() => (kind === 'device-removal' ? [removable(machine, target)] : iommusWith(machine, kind, target)));
+  const targets = entry.build(() =>
+    kind === 'device-removal' ? [removable(machine, target)] : iommusWith(machine, kind, target),
+  );
   for (const id of targets) injector.arm({ kind, target: id, ...schedule, delay: microseconds * MICROSECOND });
   if (kind === 'device-removal') removeWhenStruck(machine, injector, targets[0]);
 }

@@ -4,6 +4,7 @@ import type { DeviceType } from '../../devices/endpoints/device-type.js';
 import { dmaEngine } from '../../devices/endpoints/dma-engine/index.js';
 import { edu } from '../../devices/endpoints/edu/edu.js';
 import { iommuTestdev } from '../../devices/endpoints/iommu-testdev/iommu-testdev.js';
+import { nvme } from '../../devices/endpoints/nvme/index.js';
 import { BRIDGE_TYPES } from '../../devices/pci/bridge-types.js';
 import type { IommuType } from '../../iommu/common/iommu.js';
 import { smmuv3 } from '../../iommu/smmuv3/smmu.js';
@@ -24,5 +25,6 @@ export const DEVICE_TYPES: readonly DeviceType<unknown>[] = [
   edu,
   iommuTestdev,
   dmaEngine,
+  nvme,
   ...BRIDGE_TYPES,
 ];

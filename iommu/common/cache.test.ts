@@ -14,23 +14,33 @@ it('drops exactly the entries that a scope selects', () => {
   const optional = (arbitrary) => fc.option(arbitrary, { nil: undefined, freq: 2 });
   const span = fc.constantFrom(1, 16, 512);
   const entry = fc.record({ vmid: fc.nat(1), asid: fc.nat(2), key: fc.nat(1100), span });
-  const scope = fc.record({ vmid: optional(fc.nat(1)), asid: optional(fc.nat(2)), first: fc.nat(1100), count: fc.nat(40), span: optional(span) });
+  const scope = fc.record({
+    vmid: optional(fc.nat(1)),
+    asid: optional(fc.nat(2)),
+    first: fc.nat(1100),
+    count: fc.nat(40),
+    span: optional(span),
+  });
   fc.assert(
-    fc.property(fc.array(entry, { maxLength: 100, size: 'max' }), scope, (entries, { vmid, asid, first, count, span }) => {
-      const cache = cacheIn('hoard');
-      for (const each of entries) cache.fill(cache.tag(each), each.key, each.span, each, []);
-      const last = first + count;
-      const selected = (each) =>
-        (vmid ?? each.value.vmid) === each.value.vmid &&
-        (asid ?? each.value.asid) === each.value.asid &&
-        (span ?? each.span) === each.span &&
-        each.first <= last &&
-        first < each.first + each.span;
-      const kept = new Set(cache.entries.filter((each) => !selected(each)));
-      cache.invalidate({ cause: 'test', tag: { vmid, asid }, first, last, span });
-      expect(new Set(cache.entries)).toEqual(kept);
-      for (const each of kept) expect(cache.peek(each.tag, each.first)).toBeDefined();
-    }),
+    fc.property(
+      fc.array(entry, { maxLength: 100, size: 'max' }),
+      scope,
+      (entries, { vmid, asid, first, count, span }) => {
+        const cache = cacheIn('hoard');
+        for (const each of entries) cache.fill(cache.tag(each), each.key, each.span, each, []);
+        const last = first + count;
+        const selected = (each) =>
+          (vmid ?? each.value.vmid) === each.value.vmid &&
+          (asid ?? each.value.asid) === each.value.asid &&
+          (span ?? each.span) === each.span &&
+          each.first <= last &&
+          first < each.first + each.span;
+        const kept = new Set(cache.entries.filter((each) => !selected(each)));
+        cache.invalidate({ cause: 'test', tag: { vmid, asid }, first, last, span });
+        expect(new Set(cache.entries)).toEqual(kept);
+        for (const each of kept) expect(cache.peek(each.tag, each.first)).toBeDefined();
+      },
+    ),
     { seed: 4 },
   );
 });

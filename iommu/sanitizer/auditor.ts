@@ -61,7 +61,9 @@ export class Auditor {
     if (trace.guestErrors.active) trace.guestError(id, explain().message);
     sanitizer.report(rule, id, cause, () => {
       const { message, misses, needed, facts } = explain();
-      const near = misses?.length ? ['Invalidations that came near:', ...misses.map((miss) => `  ${miss}`)] : ['No invalidation came near.'];
+      const near = misses?.length
+        ? ['Invalidations that came near:', ...misses.map((miss) => `  ${miss}`)]
+        : ['No invalidation came near.'];
       const lines = [message, ...(misses ? near : []), ...(needed ? [`Needed: ${needed}.`] : []), `See ${section}.`];
       return { message: lines.join('\n'), device: this.device, ...facts, nearMisses: misses, needed, section };
     });

@@ -34,15 +34,19 @@ export class DeviceTlbs {
     private readonly rules: DeviceTlbRules,
   ) {
     this.grants = new Cache({ ...auditor.context, cacheMode: 'off' }, 'device TLB', 0, TAG);
-    this.byOutput = new Cache({ ...auditor.context, cacheMode: 'faithful' }, 'grants', REMEMBERED_GRANTS, { stream: TAG.stream });
+    this.byOutput = new Cache({ ...auditor.context, cacheMode: 'faithful' }, 'grants', REMEMBERED_GRANTS, {
+      stream: TAG.stream,
+    });
     const address = (page: number): string => hex(addressOf(page));
     auditor.watch(this.grants, {
       kind: 'device-tlb',
       section: rules.section,
       judge: rules.judge,
       remedy: ({ first }, { stream, pasid }) => rules.remedy(stream, pasid - 1, address(first)),
-      name: ({ first }, { stream, pasid }) => `${address(first)} (stream ${hex(stream)}${pasid ? `, PASID ${pasid - 1}` : ''})`,
-      inReach: ({ tag, value: { generation } }) => generation !== undefined && generation === this.generationOf(this.grants.unpack(tag).stream),
+      name: ({ first }, { stream, pasid }) =>
+        `${address(first)} (stream ${hex(stream)}${pasid ? `, PASID ${pasid - 1}` : ''})`,
+      inReach: ({ tag, value: { generation } }) =>
+        generation !== undefined && generation === this.generationOf(this.grants.unpack(tag).stream),
     });
   }
 
@@ -66,7 +70,11 @@ export class DeviceTlbs {
   invalidate(cause: string, stream: number, { pasid, page, pages, global }: AtsInvalidation): void {
     const { observer } = this.grants;
     const range = { first: page, last: page + pages - 1 };
-    observer?.invalidated({ cause, tag: { stream, pasid: global && pasid !== NO_PASID ? undefined : pasid + 1 }, ...range });
+    observer?.invalidated({
+      cause,
+      tag: { stream, pasid: global && pasid !== NO_PASID ? undefined : pasid + 1 },
+      ...range,
+    });
     if (pasid === NO_PASID) observer?.invalidated({ cause, tag: { stream }, marks: WITH_PASID });
   }
 

@@ -55,7 +55,9 @@ export class InvalidationLog {
         const verdict = this.judge(logged, memory, tag);
         return verdict ? [{ logged, ...verdict }] : [];
       })
-      .sort((a, b) => RANKS.indexOf(a.rule) - RANKS.indexOf(b.rule) || a.gap - b.gap || a.logged.number - b.logged.number);
+      .sort(
+        (a, b) => RANKS.indexOf(a.rule) - RANKS.indexOf(b.rule) || a.gap - b.gap || a.logged.number - b.logged.number,
+      );
     return misses.slice(0, SHOWN).map(({ logged, rule, why }) => ({ rule, text: `${this.name(logged)}: ${why}` }));
   }
 
@@ -71,7 +73,11 @@ export class InvalidationLog {
     tag: Readonly<Record<string, number>>,
   ): { rule: Rule | undefined; why: string; gap: number } | undefined {
     if (number === doomedBy) {
-      return { rule: 'invalidation-not-synchronized', why: 'it covers the entry, but nothing has waited for it to complete', gap: 0 };
+      return {
+        rule: 'invalidation-not-synchronized',
+        why: 'it covers the entry, but nothing has waited for it to complete',
+        gap: 0,
+      };
     }
     if (number === sparedBy) {
       // A wider one takes in entries that are up to date as a matter of course.
@@ -80,20 +86,33 @@ export class InvalidationLog {
       return { rule: aimed ? 'invalidation-out-of-order' : undefined, why, gap: 0 };
     }
 
-    const gap = Math.max(0, (scope.first ?? 0) - (entry.first + entry.span - 1), entry.first - (scope.last ?? Infinity));
+    const gap = Math.max(
+      0,
+      (scope.first ?? 0) - (entry.first + entry.span - 1),
+      entry.first - (scope.last ?? Infinity),
+    );
     const wrongTags = differences(scope.tag, tag);
     const wrongMarks = differences(scope.marks, entry.marks ?? {});
     if (gap > 0) {
       if (passedOver || wrongTags.length > 0 || gap > NEAR_ENTRIES * entry.span) return undefined;
       const why = `its range ${entry.first > (scope.last ?? Infinity) ? 'ends before' : 'starts after'} the entry`;
-      return { rule: this.keysAreAddresses ? 'invalidation-too-narrow' : hit ? undefined : 'invalidation-wrong-tag', why, gap };
+      return {
+        rule: this.keysAreAddresses ? 'invalidation-too-narrow' : hit ? undefined : 'invalidation-wrong-tag',
+        why,
+        gap,
+      };
     }
     // One that found entries of its own was most likely meant for those.
-    if (wrongTags.length > 0) return hit || passedOver ? undefined : { rule: 'invalidation-wrong-tag', why: wrongTags.join('; '), gap };
+    if (wrongTags.length > 0)
+      return hit || passedOver ? undefined : { rule: 'invalidation-wrong-tag', why: wrongTags.join('; '), gap };
     if (passedOver) return { rule: 'invalidation-too-narrow', why: passedOver, gap };
     if (wrongMarks.length > 0) {
       if (hit && scope.first === undefined) return undefined;
-      return { rule: this.keysAreAddresses ? 'invalidation-too-narrow' : 'invalidation-wrong-tag', why: wrongMarks.join('; '), gap };
+      return {
+        rule: this.keysAreAddresses ? 'invalidation-too-narrow' : 'invalidation-wrong-tag',
+        why: wrongMarks.join('; '),
+        gap,
+      };
     }
     if (scope.span === undefined || scope.span === entry.span) return undefined;
     return { rule: 'invalidation-too-narrow', why: 'its level hint is for entries of another size', gap };

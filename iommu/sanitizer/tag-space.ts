@@ -14,7 +14,11 @@ export interface TagRules {
 /** The part of a cache's watch that a tag space needs. */
 export interface TaggedWatch {
   /** Forgets the entries of a tag, and says how many there were and why they may have survived. */
-  surrender(tag: number): { readonly count: number; readonly unsynchronized: boolean; readonly misses: readonly string[] };
+  surrender(tag: number): {
+    readonly count: number;
+    readonly unsynchronized: boolean;
+    readonly misses: readonly string[];
+  };
 }
 
 interface Binding {
@@ -50,7 +54,8 @@ export class TagSpace {
       else if (this.bindings.size >= MAX_TAGS) this.bindings.clear();
       this.bindings.set(tag, (binding = { table, users: new Map() }));
     }
-    if (binding.users.size < MAX_USERS || binding.users.has(last.address)) binding.users.set(last.address, { device, provenance });
+    if (binding.users.size < MAX_USERS || binding.users.has(last.address))
+      binding.users.set(last.address, { device, provenance });
   }
 
   /** Undefined for a tag that was never bound, such as that of global entries. */
@@ -86,7 +91,9 @@ export class TagSpace {
       }));
     } else if (count > 0) {
       const misses = [...new Set(left.flatMap((each) => each.misses))];
-      const rule = left.every((each) => each.count === 0 || each.unsynchronized) ? 'invalidation-not-synchronized' : 'tag-reused';
+      const rule = left.every((each) => each.count === 0 || each.unsynchronized)
+        ? 'invalidation-not-synchronized'
+        : 'tag-reused';
       this.auditor.violation(rule, section, 'a tag serves another table', () => ({
         message:
           `${name(tag)} now stands for ${table}, for ${device}, while the caches may still hold ` +

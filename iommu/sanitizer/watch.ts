@@ -39,7 +39,12 @@ export class Watch<Value, TagField extends string> implements CacheObserver<Valu
     cache: Cache<Value, TagField>,
     private readonly policy: Policy<Value, TagField>,
   ) {
-    this.shadow = new Cache({ ...auditor.context, cacheMode: 'faithful' }, cache.name, REMEMBERED_ENTRIES, cache.tagWidths);
+    this.shadow = new Cache(
+      { ...auditor.context, cacheMode: 'faithful' },
+      cache.name,
+      REMEMBERED_ENTRIES,
+      cache.tagWidths,
+    );
     this.translates = policy.kind !== 'configuration' && policy.kind !== 'interrupt-entry';
     this.log = new InvalidationLog((first, last) => this.nameRange(first, last), this.translates);
     policy.tags?.watches.push(this);
@@ -63,7 +68,14 @@ export class Watch<Value, TagField extends string> implements CacheObserver<Valu
     const earlier = this.shadow.peek(tag, first);
     // A cache that has lost an entry by chance and reads it again must not hide that harsher hardware would not have.
     if (earlier?.span === span && this.outlives(earlier.value)) return;
-    const memory = { entry, device: this.auditor.device, currentAt: this.log.count, doomedBy: undefined, sparedBy: undefined, suspectAt: undefined };
+    const memory = {
+      entry,
+      device: this.auditor.device,
+      currentAt: this.log.count,
+      doomedBy: undefined,
+      sparedBy: undefined,
+      suspectAt: undefined,
+    };
     const slot = this.shadow.fill(tag, first, span, memory, provenance, marks);
     const target = this.policy.target?.(entry);
     if (target === undefined) return;
@@ -98,7 +110,8 @@ export class Watch<Value, TagField extends string> implements CacheObserver<Valu
     if (this.unsynchronized.length === 0) return;
     for (const scope of this.unsynchronized) {
       // What was filled since the invalidation began may have come through an entry that it removes.
-      for (const slot of this.shadow.select(scope)) if (slot.value.sparedBy === undefined || slot.value.doomedBy !== undefined) this.shadow.drop(slot);
+      for (const slot of this.shadow.select(scope))
+        if (slot.value.sparedBy === undefined || slot.value.doomedBy !== undefined) this.shadow.drop(slot);
     }
     this.unsynchronized = [];
   }
@@ -131,13 +144,20 @@ export class Watch<Value, TagField extends string> implements CacheObserver<Valu
       if (occasion === 'end' && (suspectAt === undefined || doomedBy !== undefined)) continue;
       if (tags?.isLive(slot.tag) === false || inReach?.(entry) === false) continue;
       const stale = this.stalenessOf(slot.value);
-      const when = occasion === 'end' ? 'the device has used it, and no invalidation followed' : 'a checkpoint says that all changes are complete';
+      const when =
+        occasion === 'end'
+          ? 'the device has used it, and no invalidation followed'
+          : 'a checkpoint says that all changes are complete';
       if (stale) this.report(slot, stale, when);
     }
   }
 
   private outlives(memory: Memory<Value>): boolean {
-    return memory.doomedBy === undefined && this.policy.inReach?.(memory.entry) !== false && this.stalenessOf(memory) !== undefined;
+    return (
+      memory.doomedBy === undefined &&
+      this.policy.inReach?.(memory.entry) !== false &&
+      this.stalenessOf(memory) !== undefined
+    );
   }
 
   private stalenessOf(memory: Memory<Value>): Staleness | undefined {
@@ -199,7 +219,10 @@ export class Watch<Value, TagField extends string> implements CacheObserver<Valu
   private nameOf(entry: CacheEntry<Value>): string {
     const tag = this.shadow.unpack(entry.tag);
     const labels = formatLabels(tag);
-    return this.policy.name?.(entry, tag) ?? `${this.nameRange(entry.first, entry.first + entry.span - 1)}${labels && ` (${labels})`}`;
+    return (
+      this.policy.name?.(entry, tag) ??
+      `${this.nameRange(entry.first, entry.first + entry.span - 1)}${labels && ` (${labels})`}`
+    );
   }
 
   private nameKey(key: number): string {

@@ -21,9 +21,14 @@ export function formatLabels(labels: Readonly<Record<string, number | undefined>
 /** Doublewords in address order, without the zeros at the end. */
 export function formatWords(words: Uint32Array): string {
   if (words.length === 1) return hex(words[0], 8);
-  const doublewords = Array.from({ length: words.length / 2 }, (_, index) => join64(words[2 * index], words[2 * index + 1]));
+  const doublewords = Array.from({ length: words.length / 2 }, (_, index) =>
+    join64(words[2 * index], words[2 * index + 1]),
+  );
   const last = Math.max(0, doublewords.findLastIndex(Boolean));
-  return doublewords.slice(0, last + 1).map((value) => hex(value, 16)).join(' ');
+  return doublewords
+    .slice(0, last + 1)
+    .map((value) => hex(value, 16))
+    .join(' ');
 }
 
 /** A descriptor then and now, as lines of a message and as fields of a finding. */
