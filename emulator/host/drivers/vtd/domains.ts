@@ -35,7 +35,10 @@ export function createDomain(unit: Unit, request: DomainRequest): PagingDomain {
   const { parent, nestParent, dirtyTracking, recoverable } = request;
   const stage = request.stage ?? (parent || !hasStage(hardware, 2) ? 1 : 2);
   if (stage === 1 ? nestParent || dirtyTracking : parent) {
-    throw new HostError('EOPNOTSUPP', 'only a second stage can be a parent or track dirty pages, and only a first nest');
+    throw new HostError(
+      'EOPNOTSUPP',
+      'only a second stage can be a parent or track dirty pages, and only a first nest',
+    );
   }
   const depths = depthsOf(hardware, stage);
   const { levels = stage === 1 ? 4 : Math.max(...depths) } = parseChoices(FORMAT, request.format, 'a VT-d format');

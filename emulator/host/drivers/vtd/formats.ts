@@ -1,7 +1,11 @@
 /** The page tables of the two stages, for the shared builder. */
 import { PAGE_SIZE } from '../../../../devices/core/bits.js';
 import { CAP } from '../../../../iommu/vtd/layouts/registers.js';
-import { FIRST_STAGE_ENTRY as FIRST, LEVEL_BITS, SECOND_STAGE_ENTRY as SECOND } from '../../../../iommu/vtd/layouts/tables.js';
+import {
+  FIRST_STAGE_ENTRY as FIRST,
+  LEVEL_BITS,
+  SECOND_STAGE_ENTRY as SECOND,
+} from '../../../../iommu/vtd/layouts/tables.js';
 import type { TableFormat } from '../table-format.js';
 import type { Hardware } from './hardware.js';
 
@@ -9,8 +13,14 @@ import type { Hardware } from './hardware.js';
 function shape(hardware: Hardware, levels: number, leafLevels: number): Omit<TableFormat, 'table' | 'leaf'> {
   return {
     entryBytes: 8,
-    levels: Array.from({ length: levels }, (_, depth) => ({ shift: (levels - 1 - depth) * LEVEL_BITS, bits: LEVEL_BITS })),
-    leaves: Array.from({ length: leafLevels }, (_, up) => ({ size: PAGE_SIZE * 2 ** (up * LEVEL_BITS), depth: levels - 1 - up })),
+    levels: Array.from({ length: levels }, (_, depth) => ({
+      shift: (levels - 1 - depth) * LEVEL_BITS,
+      bits: LEVEL_BITS,
+    })),
+    leaves: Array.from({ length: leafLevels }, (_, up) => ({
+      size: PAGE_SIZE * 2 ** (up * LEVEL_BITS),
+      depth: levels - 1 - up,
+    })),
     outputBits: hardware.firmware.physicalBits,
   };
 }

@@ -57,7 +57,8 @@ class VtdDriver implements IommuDriver {
     const invalidator = uses.queuedInvalidation
       ? new QueuedInvalidator(hardware, (sid) => this.distrust(sid))
       : new RegisterInvalidator(hardware);
-    if (!hardware.has(CAP.ESRTPS)) invalidator.submit([contextCache(), ...(uses.scalable ? [pasidCache()] : []), iotlb()]);
+    if (!hardware.has(CAP.ESRTPS))
+      invalidator.submit([contextCache(), ...(uses.scalable ? [pasidCache()] : []), iotlb()]);
 
     // Caching mode reserves domain ID 0.
     const domainIds = new IdPool('domain IDs', 1, 2 ** (4 + 2 * hardware.get(CAP.ND)) - 1);
@@ -114,7 +115,8 @@ class VtdDriver implements IommuDriver {
 
   private streamOf(sid: number, master: Master | undefined): Stream {
     const stream =
-      this.streams.get(sid) ?? new Stream(this.unit, sid, this.root.entryOf(sid), master, () => this.pageRequests?.poll());
+      this.streams.get(sid) ??
+      new Stream(this.unit, sid, this.root.entryOf(sid), master, () => this.pageRequests?.poll());
     this.streams.set(sid, stream);
     return stream;
   }

@@ -72,7 +72,10 @@ export class InterruptRemapping {
     if (!message) throw new HostError('ENODEV', 'posting needs an interrupt controller');
     const notification = decode(message);
     const address = pages.allocate(I.PID.bytes);
-    bus.writeBytes(address, bytesOf(I.PID.encode({ NV: notification.vector, NDST: this.destinationOf(notification.cpu) })));
+    bus.writeBytes(
+      address,
+      bytesOf(I.PID.encode({ NV: notification.vector, NDST: this.destinationOf(notification.cpu) })),
+    );
     this.descriptors.set(cpu, address);
     return address;
   }
@@ -84,7 +87,11 @@ export class InterruptRemapping {
     bus.writeBytes(address, bytesOf(I.PID.encode({ PIR0: 0, PIR1: 0, PIR2: 0, PIR3: 0, ON: false }, posted)));
     for (let Vector = 0; Vector < VECTORS; Vector++) {
       if (!bit(Vector).isSet(posted)) continue;
-      const [doorbell, data] = I.CPU_INTERRUPT.encode({ Range: I.INTERRUPT_RANGE.base, Vector, ...I.toDestination(cpu) });
+      const [doorbell, data] = I.CPU_INTERRUPT.encode({
+        Range: I.INTERRUPT_RANGE.base,
+        Vector,
+        ...I.toDestination(cpu),
+      });
       bus.write(doorbell, 4, data);
     }
   }

@@ -44,7 +44,7 @@ export class QueuedInvalidator implements Invalidator {
     // One slot is for the wait, and one stays empty.
     const room = QUEUE_BYTES / this.stride - 2;
     const silent = new Set<number>();
-    for (let done = 0; done < descriptors.length; ) {
+    for (let done = 0; done < descriptors.length;) {
       const batch = descriptors.slice(done, done + room).filter((each) => !silent.has(deviceOf(each) ?? -1));
       const sid = this.run(batch, drain);
       if (sid === undefined) done += room;

@@ -39,7 +39,9 @@ export class PageRequestReader {
     if (PRS.PRO.of(registers.read(PRS))) {
       // The unit has answered the groups that lost their last request.
       requests = requests.filter((request, index, all) =>
-        all.slice(index).some(({ last, streamId, group }) => last && streamId === request.streamId && group === request.group),
+        all
+          .slice(index)
+          .some(({ last, streamId, group }) => last && streamId === request.streamId && group === request.group),
       );
       registers.write(PRS, PRS.pack({ PRO: true }));
     }

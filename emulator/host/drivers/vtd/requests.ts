@@ -22,7 +22,7 @@ export interface AtsDevice {
 /** The fewest blocks that cover a range exactly, so that none cuts a large page within it. */
 export function blocksOf(first: number, pages: number, leafOnly: boolean): Block[] {
   const blocks: Block[] = [];
-  for (let page = first, end = first + pages; page < end; ) {
+  for (let page = first, end = first + pages; page < end;) {
     let mask = 0;
     while (page % 2 ** (mask + 1) === 0 && page + 2 ** (mask + 1) <= end) mask++;
     blocks.push({ page, mask, leafOnly });
@@ -47,7 +47,13 @@ export function iotlb(did?: number, block = EVERYTHING): Descriptor {
 
 export function pasidIotlb(did: number, pasid: number, block = EVERYTHING): Descriptor {
   const range = rangeOf(block);
-  return D.P_IOTLB_INV.encode({ Type: 'p_iotlb_inv_dsc', G: range ? 'page' : 'pasid', DID: did, PASID: pasid, ...range });
+  return D.P_IOTLB_INV.encode({
+    Type: 'p_iotlb_inv_dsc',
+    G: range ? 'page' : 'pasid',
+    DID: did,
+    PASID: pasid,
+    ...range,
+  });
 }
 
 /** Without a PASID, it is for the device's requests that have none. */
