@@ -1,1 +1,14 @@
 export { InputError } from '../devices/core/errors.js';
+export { STUB_DRIVER, type DeviceDriver, type DeviceRef, type HostDevice } from './host/device.js';
+export { DmaError, type TestDevice } from './host/endpoints/test-device.js';
+export { HostError } from './host/errno.js';
+export { Host, type HostOptions } from './host/host.js';
+export type { Domain, DomainOptions } from './host/iommu/domain.js';
+export type { Fault, PageFault } from './host/iommu/faults.js';
+export type { Group } from './host/iommu/group.js';
+export type { Mapping } from './host/iommu/mapping.js';
+export type { BoundDevice } from './host/iommufd/bound-device.js';
+export type { Iommufd } from './host/iommufd/context.js';
+export type { Hwpt } from './host/iommufd/hwpt.js';
+export type { Ioas } from './host/iommufd/ioas.js';
+export type { PciDevice } from './host/pci/device.js';

@@ -4,9 +4,11 @@ import { readFileSync } from 'node:fs';
 import { Command, CommanderError } from 'commander';
 import { InputError, MissingToolError } from '../../devices/core/errors.js';
 import { packagePath } from '../paths.js';
+import { addDescribeCommand } from './describe.js';
 import { addLinuxCommand } from './linux.js';
 import { EXIT, printable } from './output.js';
 import { addRunCommand } from './run.js';
+import { addTestCommand } from './test.js';
 
 const { version, description } = JSON.parse(readFileSync(packagePath('package.json'), 'utf8')) as Record<
   string,
@@ -14,6 +16,8 @@ const { version, description } = JSON.parse(readFileSync(packagePath('package.js
 >;
 
 const program = new Command('iommulab').description(description).version(version).exitOverride();
+addTestCommand(program);
+addDescribeCommand(program);
 addLinuxCommand(program);
 addRunCommand(program);
 

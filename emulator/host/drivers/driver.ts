@@ -13,7 +13,8 @@ import type { PageTable } from './page-table.js';
 /**
  * The names that the core acts on. A driver adds any others that its scenarios need.
  *
- * - `read-only`, `write-only`: such mappings are enforced. The core refuses them otherwise.
+ * - `read-only`: permissions are enforced. Without it the core refuses every mapping but a read-write one.
+ * - `write-only`: the default format keeps a device from reading a write-only page.
  * - `identity`, `blocking`: `attach` takes these. Without `blocking` the core attaches an empty domain.
  * - `shared-table`: all masters translate through one domain at a time, so the core puts them in one group.
  * - `translated-msi`: an MSI is translated like any write, so the core maps the doorbell into each domain.
@@ -127,6 +128,7 @@ export interface Master {
   };
   /** The core enables the capability before `probe`. */
   readonly pasidBits?: number;
+  readonly pasidAttributes?: { readonly execute: boolean; readonly privileged: boolean };
 }
 
 /**

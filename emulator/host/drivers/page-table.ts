@@ -116,6 +116,16 @@ export class PageTable {
     return undefined;
   }
 
+  /** The lowest leaf that overlaps a range. */
+  firstLeaf(page: number, pages: number): Leaf | undefined {
+    let leaf: Leaf | undefined;
+    this.findLeaf(this.top, page, page + pages, (table, index, shape) => {
+      leaf = { page: this.pageOf(table, index), pages: shape.size / PAGE_SIZE, physical: table.physical[index] };
+      return true;
+    });
+    return leaf;
+  }
+
   /** Visits each dirty leaf that overlaps a range. With a gather, it cleans them too, and adds them to it. */
   collectDirty(page: number, pages: number, visit: (page: number, pages: number) => void, gather?: Gather): void {
     const { dirty, entryBytes } = this.format;
@@ -160,7 +170,7 @@ export class PageTable {
     if (physical + pages * PAGE_SIZE > pow2(this.format.outputBits)) {
       throw new HostError('ERANGE', `the IOMMU cannot reach physical address ${hex(physical)}`);
     }
-    if (this.findLeaf(this.top, page, page + pages, () => true)) {
+    if (this.firstLeaf(page, pages)) {
       throw new HostError('EEXIST', `a part of ${range()} is mapped already`);
     }
   }

@@ -31,6 +31,8 @@ export interface EndpointDevice {
   readonly firmware: JsonObject;
   readonly bus: HostBus;
   readonly isPci: boolean;
+  /** Its IOMMU refuses all its DMA that has no PASID. */
+  readonly isBlocked: boolean;
   readonly physicalFunction: EndpointDevice | undefined;
   /** A memory BAR, or a platform device's registers at index 0. */
   registers(index?: number): RegisterWindow;
@@ -44,8 +46,8 @@ export interface EndpointDevice {
     request: { readonly count?: number; readonly kind?: InterruptKind },
     handler: (vector: number) => void,
   ): DeviceInterrupts;
-  /** Maps new memory, high below 4 GiB, in the domain that the device is attached to now, for this PASID if given. */
-  allocateDma(size: number, pasid?: number): DmaBuffer;
+  /** Maps new memory, `below` 4 GiB unless given, in the domain that the device is attached to now, for this PASID if given. */
+  allocateDma(size: number, pasid?: number, below?: number): DmaBuffer;
   /** Lets virtual time pass and handles interrupts until `done` holds. It throws HardwareTimeout. */
   wait(what: string, done: () => boolean, timeout?: number): void;
   /** The same, while the caller's other code goes on: it may have a page request to answer. */
@@ -63,16 +65,18 @@ export interface DmaOptions {
  * TestDevice adds the IOMMU's fault report, and runs one call at a time.
  */
 export interface DmaTester {
-  fill(iova: bigint, byte: number, length: number, options: DmaOptions): Promise<boolean>;
-  copy(source: bigint, destination: bigint, length: number, options: DmaOptions): Promise<boolean>;
+  fill?(iova: bigint, byte: number, length: number, options: DmaOptions): Promise<boolean>;
+  copy?(source: bigint, destination: bigint, length: number, options: DmaOptions): Promise<boolean>;
+  checksum?(iova: bigint, length: number, options: DmaOptions): Promise<number | false>;
+  writePattern?(iova: bigint, length: number, physical: bigint): Promise<boolean>;
   /** Makes the device raise vector 0 of whatever interrupts are requested; `acknowledge` lowers it again. */
   raiseInterrupt?(): void;
   acknowledge?(): void;
 }
 
 export interface EndpointDriver {
-  /** For `host.testDevice()`. It is called once for a device, after `enable`. */
-  tester?(device: EndpointDevice): DmaTester;
+  /** For `host.testDevice()`. It is called once for a device, after `enable`. `hasFaulted` asks the IOMMU. */
+  tester?(device: EndpointDevice, hasFaulted: () => boolean): DmaTester;
   /** Called on a physical function once the `numvfs` virtual functions of its entry are enabled and attached. */
   bringOnline?(device: EndpointDevice, virtualFunctions: readonly EndpointDevice[]): void;
 }
