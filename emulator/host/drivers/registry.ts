@@ -1,8 +1,10 @@
 import type { DriverFactory } from './driver.js';
 import { vtdDriver } from './vtd/index.js';
+import { smmuv3Driver } from './smmuv3/index.js';
 
 /** By the IOMMU's type in a machine file. */
 export const IOMMU_DRIVERS: Readonly<Record<string, DriverFactory | undefined>> = {
   // One line for each.
   vtd: vtdDriver,
+  smmuv3: smmuv3Driver,
 };
