@@ -13,6 +13,7 @@ import { Carrier } from './carrier.js';
 import { GuestConsole } from './console.js';
 import type { Cpio } from './cpio.js';
 import { writeFirmware } from './firmware.js';
+import { IoApic } from './ioapic.js';
 import type { KernelLog } from './kernel-log.js';
 import { Lab } from './lab.js';
 import { CARRIER_SIZE, type Platform, PLATFORMS } from './platforms.js';
@@ -51,8 +52,8 @@ export class GuestEnded extends Error {
   }
 }
 
-/** Checks that the guest can reach every register, and finds a free place for the control device. */
-function placeControlDevice({ memory, description }: Machine, { carrierBase }: Platform): number {
+/** Checks that the guest can reach every register, and finds a free place for the control device or the IOAPIC. */
+function findFreePlace({ memory, description }: Machine, { carrierBase }: Platform): number {
   const end = carrierBase + CARRIER_SIZE;
   const rule = `To run Linux, this machine must keep all registers from ${hex(carrierBase)} to ${hex(end - 1)}`;
   let free = carrierBase;
@@ -95,9 +96,11 @@ export class Guest {
     const ram = new SharedRam(machine.memory, platform);
     releases.push(() => ram.close());
 
-    const control = placeControlDevice(machine, platform);
+    const control = findFreePlace(machine, platform);
     const device = new ControlDevice({ checkpoint: () => machine.checkpoint(), exchange: (m) => agent.exchange(m) });
     machine.memory.mapMmio('control', control, CONTROL_SIZE, device);
+    const needsIoApic = machine.architecture.firmware === 'acpi' && machine.pci;
+    const ioapic = needsIoApic ? new IoApic(machine, findFreePlace(machine, platform)) : undefined;
     options.archive.file('/etc/iommulab/link', `${control.toString(16)} /dev/${platform.serialPrefix}1\n`);
     options.archive.file('/etc/iommulab/machine.json', `${JSON.stringify(machine.describe(), null, 2)}\n`);
     const initramfs = options.archive.toBuffer();
@@ -116,8 +119,13 @@ export class Guest {
     releases.push(() => guestConsole.close());
 
     const { cpus, kernel } = options;
-    const commandLine = [`console=${platform.serialPrefix}0`, ...platform.kernelArguments, ...options.kernelArguments];
-    const firmware = writeFirmware(machine, { cpus, control }, folder.path);
+    const firmware = writeFirmware(machine, { cpus, control, ioapic }, folder.path);
+    const commandLine = [
+      `console=${platform.serialPrefix}0`,
+      ...platform.kernelArguments,
+      ...firmware.kernelArguments,
+      ...options.kernelArguments,
+    ];
     const qemu = new Qemu({
       tool: options.qemu,
       platform,
@@ -126,14 +134,14 @@ export class Guest {
       cpus,
       kernel,
       commandLine,
-      firmware,
+      firmware: firmware.qemuArguments,
     });
     releases.push(qemu.kill);
     agent.listenOn(qemu.serialLink);
     await qemu.start();
     releases.push(
       machine.interrupts.listen({
-        line: ({ number, level }) => qemu.setLine(number, level),
+        line: (line) => (ioapic ? ioapic.setLine(line) : qemu.setLine(line.number, line.level)),
         message: (address, data) => carrier.sendMessage(address, data),
       }),
     );

@@ -29,7 +29,8 @@ const ARM: Architecture = {
 
 const X86: Architecture = {
   firmware: 'acpi',
-  lines: { edge: [[16, 255]], level: [[16, 255]] },
+  // QEMU's IOAPIC has GSIs 0 to 23.
+  lines: { edge: [[24, 255]], level: [[24, 255]] },
   msi: { base: 0xfee00000, size: 0x100000, doorbell: 0 },
 };
 
