@@ -54,7 +54,7 @@ export class Bridge extends PciFunction {
     this.aer = addAer(this, type === 'rootPort');
     if (acs) this.acs = addAcs(this.config, true);
     this.slot = downstream ? new Slot(this.express, bus.root.takeSlotNumber(), hotplug) : undefined;
-    this.followLink(true);
+    this.followLink();
   }
 
   get forwardsAri(): boolean {
@@ -124,7 +124,8 @@ export class Bridge extends PciFunction {
   cardInserted(hot: boolean): void {
     // A slot without power cannot raise its link, so whoever inserts the card presses the button too.
     if (hot && !this.powered) this.slot?.pressButton();
-    this.followLink(!hot);
+    this.followLink();
+    if (!hot) this.slot?.clearEvents();
     this.followEvents();
   }
 
@@ -133,7 +134,7 @@ export class Bridge extends PciFunction {
     if (!surprise && this.powered && !this.removalWanted) this.slot?.pressButton();
     this.removalWanted = true;
     if (surprise) this.pullCard();
-    this.followLink(false);
+    this.followLink();
     this.followEvents();
   }
 
@@ -143,6 +144,7 @@ export class Bridge extends PciFunction {
     this.removalWanted = false;
     this.hotplugEvent = this.errorEvent = false;
     super.reset(kind);
+    this.slot?.clearEvents();
   }
 
   protected override refresh(): void {
@@ -166,7 +168,7 @@ export class Bridge extends PciFunction {
         resolve: (access) => this.resolve(access),
       }));
     this.bus.claimsChanged();
-    this.followLink(false);
+    this.followLink();
     this.followEvents();
   }
 
@@ -193,7 +195,7 @@ export class Bridge extends PciFunction {
   }
 
   /** While its link is down or its bus is held in reset, a device stays in its reset state and is out of reach. */
-  private followLink(quiet: boolean): void {
+  private followLink(): void {
     const { secondary, slot } = this;
     const powered = slot?.powered ?? true;
     if (this.removalWanted && !powered) this.pullCard();
@@ -205,7 +207,7 @@ export class Bridge extends PciFunction {
     else if (secondary.up && !up) secondary.reset('bus');
     this.powered = powered;
     secondary.up = up;
-    slot?.show(present, up, quiet);
+    slot?.show(present, up);
   }
 
   /** §6.7.3.4, §6.2.4.1.2: each condition is a level for INTx, and sends a message when it becomes true. */

@@ -50,11 +50,15 @@ export class Slot {
     this.file.set(SlotStatus.AttentionButtonPressed, true);
   }
 
-  /** @param quiet The state is one that software starts from, not a change that it must hear of. */
-  show(present: boolean, linkActive: boolean, quiet: boolean): void {
+  /** What is in the slot at a reset is no news to software. */
+  clearEvents(): void {
+    for (const [event] of EVENTS) this.file.set(event, false);
+  }
+
+  show(present: boolean, linkActive: boolean): void {
     const { file } = this;
-    if (!quiet && present !== file.isSet(SlotStatus.Present)) file.set(SlotStatus.PresenceChanged, true);
-    if (!quiet && linkActive !== file.isSet(LinkStatus.LinkActive)) file.set(SlotStatus.LinkChanged, true);
+    if (present !== file.isSet(SlotStatus.Present)) file.set(SlotStatus.PresenceChanged, true);
+    if (linkActive !== file.isSet(LinkStatus.LinkActive)) file.set(SlotStatus.LinkChanged, true);
     file.set(SlotStatus.Present, present);
     file.set(LinkStatus.LinkActive, linkActive);
   }

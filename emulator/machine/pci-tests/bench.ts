@@ -206,6 +206,7 @@ export class Bench {
 
   /** Gives out the bus numbers that `describe` promises and 1 MiB for each BAR 0, and enables everything. */
   enumerate(bus?: string): this {
+    if (bus === undefined) this.nextAddress = WINDOW;
     for (const { id } of this.pci.root.functions.values()) {
       const { secondaryBus, subordinateBus, bus: parent, vfs } = this.pci.describeDevice(id);
       if (parent !== bus) continue;
@@ -213,6 +214,8 @@ export class Bench {
       const base = this.nextAddress;
       if (secondaryBus === undefined) {
         config.write(0x10, this.allocate(MiB));
+        // At address 0, the 8 GiB BAR of a probe would cover all the others.
+        config.write(0x1c, 0xffff0000);
         if (vfs) config.ext(EXT.sriov).write(0x24, this.allocate(config.ext(EXT.sriov).read(0x0e, 2) * 16 * KiB));
       } else {
         config.write(0x18, (config.rid >> 8) | (Number(secondaryBus) << 8) | (Number(subordinateBus) << 16));
