@@ -103,18 +103,20 @@ export class PciBus {
     return (this.deviceOf(devfn) + (this.bridge ? this.bridge.bus.intxLineOf(this.bridge.devfn) : 0)) % 4;
   }
 
-  /** Routes by ID, as a configuration request or an ATS message is routed (§7.3.3). */
-  functionAt(rid: number): PciFunction | undefined {
+  /** Routes by ID. Unlike a message, a configuration request needs awake bridges and ARI forwarding (§7.3.3). */
+  functionAt(rid: number, kind: 'configuration' | 'message'): PciFunction | undefined {
     const devfn = rid - (this.number << 8);
+    const isConfig = kind === 'configuration';
     if (!this.up || devfn < 0) return undefined;
     if (devfn > 0xff) {
       const bridge = this.bridges.find((each) => each.leadsTo(rid >> 8));
       if (!bridge) return this.vfAt(devfn);
-      const found = bridge.awake ? bridge.secondary.functionAt(rid) : undefined;
-      if (!found) bridge.noteMasterAbort();
+      if (isConfig && !bridge.awake) return undefined;
+      const found = bridge.secondary.functionAt(rid, kind);
+      if (isConfig && !found) bridge.noteMasterAbort();
       return found;
     }
-    if (this.kind === 'link' && devfn > 7 && !this.bridge?.forwardsAri) return undefined;
+    if (isConfig && this.kind === 'link' && devfn > 7 && !this.bridge?.forwardsAri) return undefined;
     return this.functions.get(devfn) ?? this.vfAt(devfn);
   }
 

@@ -61,6 +61,7 @@ export class EndpointFunction extends PciFunction implements PciFunctionHandle {
   private readonly handlers: MmioHandler[] = [];
   private readonly channels: DmaChannel[] = [];
   private readonly timers: Timer[] = [];
+  private generation = 0;
 
   constructor(
     context: Context,
@@ -121,6 +122,11 @@ export class EndpointFunction extends PciFunction implements PciFunctionHandle {
 
   get atsEnabled(): boolean {
     return this.ats?.isSet(ATS.Control.Enable) ?? false;
+  }
+
+  /** See DeviceLink. A reset disables ATS, so the next generation starts when it is enabled again. */
+  get cacheGeneration(): number | undefined {
+    return this.atsEnabled ? this.generation : undefined;
   }
 
   get atsUnitPages(): number {
@@ -275,7 +281,9 @@ export class EndpointFunction extends PciFunction implements PciFunctionHandle {
     file.preset(ATS.Capability.GlobalInvalidate, !!this.declaration.pasid);
     if (this.pf) file.setWritable(ATS.Control.SmallestTranslationUnit, 0);
     file.onWrite(ATS.Control, (write) => {
-      if (write.before(ATS.Control.Enable) !== file.get(ATS.Control.Enable)) this.model.flushTranslations?.();
+      if (write.before(ATS.Control.Enable) === file.get(ATS.Control.Enable)) return;
+      this.generation = this.bus.root.takeCacheGeneration();
+      this.model.flushTranslations?.();
     });
     return file;
   }

@@ -51,6 +51,7 @@ export class RootComplex implements DmaRoute {
   /** How many functions assert each line. */
   private readonly asserted = [0, 0, 0, 0];
   private lastSlotNumber = 0;
+  private lastCacheGeneration = 0;
   private readonly inScope = (scope: string, rid: number): boolean => this.functions.get(scope)?.covers(rid) ?? false;
 
   constructor(
@@ -65,6 +66,7 @@ export class RootComplex implements DmaRoute {
         invalidate: (streamId, invalidation) =>
           this.endpointOf(agent, streamId)?.invalidate(invalidation) ?? 'unsupported',
         respond: (streamId, response) => this.endpointOf(agent, streamId)?.receivePageResponse(response),
+        cacheGeneration: (streamId) => this.endpointOf(agent, streamId)?.cacheGeneration,
       });
     }
   }
@@ -72,7 +74,7 @@ export class RootComplex implements DmaRoute {
   /** §7.2.2. An access that crosses a dword, or that no function answers, reads all ones. */
   ecam(): MmioHandler {
     const find = (offset: number, size: number): PciFunction | undefined =>
-      (offset & 3) + size > 4 ? undefined : this.bus.functionAt(Math.floor(offset / EXTENDED_CONFIG_SIZE));
+      (offset & 3) + size > 4 ? undefined : this.bus.functionAt(Math.floor(offset / EXTENDED_CONFIG_SIZE), 'configuration');
     return {
       read: (offset, size) => find(offset, size)?.readConfig(offset % EXTENDED_CONFIG_SIZE, size) ?? allOnes(size),
       write: (offset, size, value) => find(offset, size)?.writeConfig(offset % EXTENDED_CONFIG_SIZE, size, value),
@@ -140,6 +142,11 @@ export class RootComplex implements DmaRoute {
     return ++this.lastSlotNumber;
   }
 
+  /** No two ATS caches, nor two lives of one, have the same. */
+  takeCacheGeneration(): number {
+    return ++this.lastCacheGeneration;
+  }
+
   errorDetected({ id, requesterId }: PciFunction, error: PciError, severity: Severity): void {
     this.errorSubject.next({ id, requesterId, error, severity });
   }
@@ -161,8 +168,8 @@ export class RootComplex implements DmaRoute {
     return rid === undefined ? undefined : this.endpointAt(rid);
   }
 
-  private endpointAt(rid: number): EndpointFunction | undefined {
-    const found = this.bus.functionAt(rid);
+  endpointAt(rid: number): EndpointFunction | undefined {
+    const found = this.bus.functionAt(rid, 'message');
     return found instanceof EndpointFunction ? found : undefined;
   }
 }

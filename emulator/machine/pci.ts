@@ -155,8 +155,7 @@ export class PciAssembly {
 
   /** Resets one endpoint from outside configuration space, as a platform's reset line does. It acts like an FLR. */
   resetByFirmware(rid: number): void {
-    const found = this.root.bus.functionAt(rid);
-    if (found instanceof EndpointFunction) found.reset('function');
+    this.root.endpointAt(rid)?.reset('function');
   }
 
   /** The vendor and device IDs of the functions with ACS, as `1234:1b01`. */

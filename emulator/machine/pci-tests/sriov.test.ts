@@ -122,6 +122,19 @@ describe('PASID, ATS and PRI', () => {
     expect(ask()).toBe('unsupported-request');
   });
 
+  test("a function's cache generation never repeats", () => {
+    const { bench, sriov } = withVfs(1);
+    const generation = () => bench.iommu.link!.cacheGeneration!(0x101);
+    const enableAts = () => (bench.config('pf.vf0').ext(EXT.ats).update(6, 0x8000), generation());
+    const first = enableAts();
+    bench.config('pf.vf0').cap(CAP.express).update(8, 0x8000);
+    expect(generation()).toBeUndefined();
+    const second = enableAts();
+    sriov.update(8, 0, 1);
+    bench.enableVfs('pf', 1);
+    expect(new Set([undefined, first, second, enableAts(), enableAts()]).size).toBe(4);
+  });
+
   function withPri() {
     const { bench } = withVfs(1);
     const pri = bench.config('pf').ext(EXT.pri);
