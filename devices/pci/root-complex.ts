@@ -74,7 +74,9 @@ export class RootComplex implements DmaRoute {
   /** §7.2.2. An access that crosses a dword, or that no function answers, reads all ones. */
   ecam(): MmioHandler {
     const find = (offset: number, size: number): PciFunction | undefined =>
-      (offset & 3) + size > 4 ? undefined : this.bus.functionAt(Math.floor(offset / EXTENDED_CONFIG_SIZE), 'configuration');
+      (offset & 3) + size > 4
+        ? undefined
+        : this.bus.functionAt(Math.floor(offset / EXTENDED_CONFIG_SIZE), 'configuration');
     return {
       read: (offset, size) => find(offset, size)?.readConfig(offset % EXTENDED_CONFIG_SIZE, size) ?? allOnes(size),
       write: (offset, size, value) => find(offset, size)?.writeConfig(offset % EXTENDED_CONFIG_SIZE, size, value),

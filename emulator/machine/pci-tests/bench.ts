@@ -1,6 +1,12 @@
 /** A fabric in front of IOMMUs that only record, and a driver that spells out the specification's offsets. */
 import { z } from 'zod';
-import type { DeviceLink, PageRequest, TranslationAgent, TranslationCompletion, TranslationRequest } from '../../../devices/core/ats.js';
+import type {
+  DeviceLink,
+  PageRequest,
+  TranslationAgent,
+  TranslationCompletion,
+  TranslationRequest,
+} from '../../../devices/core/ats.js';
 import { alignUp, KiB, MiB, offsetOf, pageOf } from '../../../devices/core/bits.js';
 import { createBoard, type Board } from '../../../devices/core/board.js';
 import type { Context } from '../../../devices/core/component.js';
@@ -129,7 +135,8 @@ export class Config {
   /** Capabilities by ID, with their offsets. Extended ones have 0x100 added to the ID. */
   capabilities(): Map<number, number> {
     const found = new Map<number, number>();
-    for (let at = this.read(0x34, 1); at !== 0 && at !== 0xff; at = this.read(at + 1, 1)) found.set(this.read(at, 1), at);
+    for (let at = this.read(0x34, 1); at !== 0 && at !== 0xff; at = this.read(at + 1, 1))
+      found.set(this.read(at, 1), at);
     for (let at = 0x100; at !== 0 && ![0, 0xffffffff].includes(this.read(at)); at = this.read(at) >>> 20) {
       found.set(0x100 + this.read(at, 2), at);
     }
@@ -264,7 +271,8 @@ export class Bench {
         ats: true,
         pri: { capacity: 4 },
         pasid: { width: 8, privileged: true },
-        sriov: vfs > 0 ? { totalVfs: vfs, vf: { deviceId: 2, bars: { 0: { size: 16 * KiB } }, msix, create } } : undefined,
+        sriov:
+          vfs > 0 ? { totalVfs: vfs, vf: { deviceId: 2, bars: { 0: { size: 16 * KiB } }, msix, create } } : undefined,
       }),
     };
     return type;

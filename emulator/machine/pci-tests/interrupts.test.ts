@@ -5,7 +5,12 @@ const dataOf = (bench: Bench) => bench.messages.splice(0).map(({ data }) => data
 
 describe('INTx', () => {
   test('is swizzled at each bridge, and shared', () => {
-    const bench = new Bench(['probe a addr=3', 'pci-bridge b addr=1', 'probe c bus=b addr=2', 'probe d bus=b addr=3']).enumerate();
+    const bench = new Bench([
+      'probe a addr=3',
+      'pci-bridge b addr=1',
+      'probe c bus=b addr=2',
+      'probe d bus=b addr=3',
+    ]).enumerate();
     for (const id of ['a', 'c']) bench.probe(id).pci.setIntx(true);
     expect(bench.highLines()).toEqual([3]);
     bench.probe('a').pci.setIntx(false);
@@ -68,7 +73,12 @@ test('MSI-X has a mask for each vector and for the function, and read-only pendi
   const { memory } = bench;
   const msix = bench.config('a').cap(CAP.msix);
   const [entry, pba] = [bench.bar('a') + MSIX_TABLE + 2 * 16, bench.bar('a') + MSIX_PBA];
-  expect([msix.read(2, 2), msix.read(4), msix.read(8), memory.read(entry + 12, 4)]).toEqual([3, MSIX_TABLE, MSIX_PBA, 1]);
+  expect([msix.read(2, 2), msix.read(4), msix.read(8), memory.read(entry + 12, 4)]).toEqual([
+    3,
+    MSIX_TABLE,
+    MSIX_PBA,
+    1,
+  ]);
   memory.write64(entry, BigInt(DOORBELL));
   memory.write(entry + 8, 4, 0xdeadbeef);
   msix.update(2, 0xc000);
@@ -104,7 +114,12 @@ describe('errors', () => {
     expect([root.read(0x30), root.read(0x34), dataOf(bench)]).toEqual([0x6c, 0x03000000, [0x77]]);
     root.write(0x30, 0x7f);
     bench.probe('a').pci.reportError('BadTlp');
-    expect([aer.read(0x10), root.read(0x30), root.read(0x34) & 0xffff, dataOf(bench)]).toEqual([0x40, 1, 0x300, [0x77]]);
+    expect([aer.read(0x10), root.read(0x30), root.read(0x34) & 0xffff, dataOf(bench)]).toEqual([
+      0x40,
+      1,
+      0x300,
+      [0x77],
+    ]);
   });
 
   test('are held back by a mask, and by a bridge without SERR# forwarding', () => {

@@ -8,7 +8,10 @@ function open(device: string) {
   const bench = new Bench([device]).enumerate();
   const base = bench.bar('dev');
   const read = (offset: number, size = 4) => bench.memory.read(base + offset, size);
-  const write = (offset: number, value: number) => (bench.memory.write(base + offset, 4, value), bench.board.clock.runDue());
+  const write = (offset: number, value: number) => (
+    bench.memory.write(base + offset, 4, value),
+    bench.board.clock.runDue()
+  );
   return { bench, base, read, write };
 }
 
@@ -17,7 +20,9 @@ describe('edu', () => {
     const { bench, read, write } = open('edu dev');
     expect([0, 8, 0x3c].map((offset) => bench.config('dev').read(offset))).toEqual([0x11e81234, 0x00ff0010, 0x100]);
     write(4, 0x12345678);
-    expect([read(0), read(4), read(0x0c), read(0x84), read(0, 2)]).toEqual([0x010000ed, 0xedcba987, 0xffffffff, 0xffffffff, 0xffff]);
+    expect([read(0), read(4), read(0x0c), read(0x84), read(0, 2)]).toEqual([
+      0x010000ed, 0xedcba987, 0xffffffff, 0xffffffff, 0xffff,
+    ]);
     expect([0, 13, 33, 0xffffffff].map((n) => (write(8, n), read(8)))).toEqual([1, 1932053504, 0x80000000, 0]);
     write(0x20, 0xff);
     write(8, 3);
@@ -29,7 +34,9 @@ describe('edu', () => {
   test('copies after 100 ms, within its mask, and interrupts even when it is refused', () => {
     const { bench, base, read, write } = open('edu dev dma_mask=0x7fffffff');
     const transfer = (source: number, destination: number, command: number, count = 4) => {
-      [source, destination, count, command].forEach((value, i) => bench.memory.write64(base + 0x80 + 8 * i, BigInt(value)));
+      [source, destination, count, command].forEach((value, i) =>
+        bench.memory.write64(base + 0x80 + 8 * i, BigInt(value)),
+      );
       bench.board.clock.advance(99_999_999);
       write(0x90, 1);
       expect([read(0x90), read(0x98)]).toEqual([count, command]);
@@ -42,7 +49,9 @@ describe('edu', () => {
     transfer(0x40ffc, RAM + 8, 7);
     transfer(0x40ffc, 0x7000_0000, 7);
     transfer(0x40ffc, RAM + 16, 3, 5);
-    expect([bench.memory.read(RAM + 8, 4), bench.memory.read(RAM + 16, 4), read(0x24), bench.messages.length]).toEqual([0xfeedface, 0, 0x100, 2]);
+    expect([bench.memory.read(RAM + 8, 4), bench.memory.read(RAM + 16, 4), read(0x24), bench.messages.length]).toEqual([
+      0xfeedface, 0, 0x100, 2,
+    ]);
   });
 });
 

@@ -31,7 +31,9 @@ describe('resets', () => {
     expect(bench.probe('a').send(RAM)).toBe('pending');
 
     RESETS[kind](bench);
-    expect([config.read(4, 2), config.read(0x10), config.cap(CAP.msi).read(4), config.ext(EXT.ats).read(6, 2)]).toEqual([0, 0, 0, 0]);
+    expect([config.read(4, 2), config.read(0x10), config.cap(CAP.msi).read(4), config.ext(EXT.ats).read(6, 2)]).toEqual(
+      [0, 0, 0, 0],
+    );
     expect({
       payload: express.read(8, 2) & 0xef,
       clock: express.read(0x10, 2),
@@ -107,7 +109,11 @@ describe('hot-plug', () => {
     take();
     bench.enableMsi('rp', 9);
     bench.add('plug', 'probe a bus=rp');
-    expect([take(), bench.messages.length, bench.config('a').read(0)]).toEqual([PRESENT | PRESENCE_CHANGED | BUTTON, 1, ONES]);
+    expect([take(), bench.messages.length, bench.config('a').read(0)]).toEqual([
+      PRESENT | PRESENCE_CHANGED | BUTTON,
+      1,
+      ONES,
+    ]);
     express.write(0x18, ENABLES, 2);
     expect([take(), bench.config('a').read(0, 2)]).toEqual([PRESENT | LINK_CHANGED | COMPLETED, 0xabcd]);
   });
@@ -133,7 +139,11 @@ describe('hot-plug', () => {
     bench.pci.unplug('sw', true);
     bench.iommu.resume();
     expect([take(), bench.highLines(), removed]).toEqual([PRESENCE_CHANGED | LINK_CHANGED, [], ['a', 'd', 'sw']]);
-    expect([bench.memory.read(bar, 4), bench.memory.read(RAM, 4), bench.probe('a.vf1').resets]).toEqual([ONES, 0, ['removal']]);
+    expect([bench.memory.read(bar, 4), bench.memory.read(RAM, 4), bench.probe('a.vf1').resets]).toEqual([
+      ONES,
+      0,
+      ['removal'],
+    ]);
   });
 
   test.each([

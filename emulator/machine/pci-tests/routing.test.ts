@@ -36,7 +36,12 @@ describe('configuration requests', () => {
   });
 
   test('reach functions past 7 only with ARI forwarding, along a chain of next functions', () => {
-    const bench = new Bench(['root-port rp', 'probe c bus=rp addr=2.1', 'probe a bus=rp', 'probe b bus=rp addr=0.3']).enumerate();
+    const bench = new Bench([
+      'root-port rp',
+      'probe c bus=rp addr=2.1',
+      'probe a bus=rp',
+      'probe b bus=rp addr=0.3',
+    ]).enumerate();
     expect(['a', 'b', 'c'].map((id) => bench.config(id).ext(EXT.ari).read(5, 1))).toEqual([3, 17, 0]);
     expect(['a', 'b', 'c'].map((id) => bench.config(id).read(0x0e, 1))).toEqual([0x80, 0x80, 0x80]);
     bench.config('rp').cap(CAP.express).write(0x28, 0, 2);
@@ -47,7 +52,9 @@ describe('configuration requests', () => {
 describe('memory requests', () => {
   test('BARs show their size and kind', () => {
     const config = new Bench(['probe a']).config('a');
-    const sized = [0x10, 0x14, 0x18, 0x1c, 0x20, 0x30].map((offset) => (config.write(offset, ONES), config.read(offset)));
+    const sized = [0x10, 0x14, 0x18, 0x1c, 0x20, 0x30].map(
+      (offset) => (config.write(offset, ONES), config.read(offset)),
+    );
     expect(sized).toEqual([0xffffc000, 0, 0x0000000c, 0xfffffffe, 0, 0]);
   });
 
@@ -71,7 +78,12 @@ describe('memory requests', () => {
     bench.config('a').write(0x1c, high);
     bench.probe('a').word = 9;
     expect(bench.memory.read(WINDOW64 + 2 ** 32, 4)).toBe(ONES);
-    for (const [offset, value] of [[0x24, 0xfff00000], [0x28, high], [0x2c, high + 1]]) bench.config('rp').write(offset, value);
+    for (const [offset, value] of [
+      [0x24, 0xfff00000],
+      [0x28, high],
+      [0x2c, high + 1],
+    ])
+      bench.config('rp').write(offset, value);
     expect(bench.config('rp').read(0x24)).toBe(0xfff10001);
     expect(bench.memory.read(WINDOW64 + 2 ** 32, 4)).toBe(9);
   });
@@ -107,13 +119,23 @@ describe('requester IDs', () => {
 
   test('a PCI bridge puts its own in, and its devices are conventional', () => {
     const bench = new Bench(['pci-bridge b', 'probe a bus=b addr=3', 'probe c bus=b addr=4']).enumerate();
-    expect(['a', 'c'].map((id) => streamIdOf(bench, id))).toEqual([[0, 0x100], [0, 0x100]]);
+    expect(['a', 'c'].map((id) => streamIdOf(bench, id))).toEqual([
+      [0, 0x100],
+      [0, 0x100],
+    ]);
     expect([...bench.config('a').capabilities().keys()]).toEqual([CAP.msi, CAP.msix]);
   });
 
   test("a quirk gives another function's, and IDs that Linux knows", () => {
-    const bench = new Bench(['probe a quirk=dma-function-1', 'probe b addr=2', 'probe c addr=2.3 quirk=dma-function-0']).enumerate();
-    expect(['a', 'c'].map((id) => streamIdOf(bench, id))).toEqual([[0, 0x09], [0, 0x10]]);
+    const bench = new Bench([
+      'probe a quirk=dma-function-1',
+      'probe b addr=2',
+      'probe c addr=2.3 quirk=dma-function-0',
+    ]).enumerate();
+    expect(['a', 'c'].map((id) => streamIdOf(bench, id))).toEqual([
+      [0, 0x09],
+      [0, 0x10],
+    ]);
     expect(['a', 'c'].map((id) => bench.config(id).read(0))).toEqual([0x91201b4b, 0xe8321180]);
   });
 
@@ -124,7 +146,12 @@ describe('requester IDs', () => {
     ];
     const devices = ['probe a', 'probe b addr=1.5', 'root-port rp', 'probe c bus=rp', 'probe d'];
     const bench = new Bench(devices, { iommuMap, iommuMapMask: 0xfffb }).enumerate();
-    expect(['a', 'b', 'c', 'd'].map((id) => streamIdOf(bench, id))).toEqual([[1, 0x500], [1, 0x501], [0, 0x10000], undefined]);
+    expect(['a', 'b', 'c', 'd'].map((id) => streamIdOf(bench, id))).toEqual([
+      [1, 0x500],
+      [1, 0x501],
+      [0, 0x10000],
+      undefined,
+    ]);
     expect(bench.iommu.link!.invalidate(0x10000, { pasid: -1, global: false, page: 0, pages: 1 })).toBe('done');
     expect(bench.iommu.link!.invalidate(0x500, { pasid: -1, global: false, page: 0, pages: 1 })).toBe('unsupported');
     expect(bench.pci.deviceTree().properties).toMatchObject({
@@ -138,7 +165,11 @@ describe('requester IDs', () => {
     const iommuMap = [{ scope: 'sw', iommu: 'iommu1' }, { scope: 'pf', iommu: 'iommu1' }, { iommu: 'iommu0' }];
     const bench = new Bench([...SWITCH, 'probe a bus=d1', 'probe b', 'probe pf vfs=9'], { iommuMap }).enumerate();
     bench.enableVfs('pf', 9);
-    expect(['a', 'b', 'pf'].map((id) => streamIdOf(bench, id))).toEqual([[1, 0x500], [0, 0x10], [1, 0x18]]);
+    expect(['a', 'b', 'pf'].map((id) => streamIdOf(bench, id))).toEqual([
+      [1, 0x500],
+      [0, 0x10],
+      [1, 0x18],
+    ]);
     expect(streamIdOf(bench, 'pf.vf8')).toEqual([1, 0x108]);
   });
 

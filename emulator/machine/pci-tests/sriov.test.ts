@@ -15,7 +15,9 @@ describe('SR-IOV', () => {
   test('a PF has no VFs until software enables them', () => {
     const bench = new Bench(['probe pf vfs=7']).enumerate();
     const sriov = bench.config('pf').ext(EXT.sriov);
-    expect([0x08, 0x0c, 0x10, 0x14, 0x18].map((offset) => sriov.read(offset))).toEqual([0, 0x70007, 0, 0x10001, 0x20000]);
+    expect([0x08, 0x0c, 0x10, 0x14, 0x18].map((offset) => sriov.read(offset))).toEqual([
+      0, 0x70007, 0, 0x10001, 0x20000,
+    ]);
     expect(bench.config(0x09).read(8)).toBe(ONES);
     bench.enableVfs('pf', 2);
     expect([0x09, 0x0a, 0x0b].map((rid) => bench.config(rid).read(8))).toEqual([0xff000000, 0xff000000, ONES]);
@@ -58,7 +60,13 @@ describe('SR-IOV', () => {
   });
 
   test('VFs get free requester IDs, or the offset and stride that the machine gives', () => {
-    const devices = ['probe a vfs=8', 'probe b vfs=3', 'probe c addr=2.1 vfs=3', 'probe d addr=2.2 vfs=300', 'root-port rp'];
+    const devices = [
+      'probe a vfs=8',
+      'probe b vfs=3',
+      'probe c addr=2.1 vfs=3',
+      'probe d addr=2.2 vfs=300',
+      'root-port rp',
+    ];
     const bench = new Bench([...devices, 'probe e bus=rp vfs=4 vfOffset=128 vfStride=2']).enumerate();
     const firsts = ['a', 'b', 'c', 'd', 'e'].map((id) => (bench.pci.describeDevice(id).vfs as { first: string }).first);
     expect(firsts).toEqual(['01:00.0', '00:02.3', '01:01.0', '01:01.3', '03:10.0']);
@@ -91,7 +99,11 @@ describe('SR-IOV', () => {
     bench.probe('pf.vf1').send(RAM);
     act(bench);
     bench.iommu.resume();
-    expect([bench.memory.read(RAM, 4), bench.memory.read(bar, 4), bench.config(0x102).read(8)]).toEqual([0, ONES, ONES]);
+    expect([bench.memory.read(RAM, 4), bench.memory.read(bar, 4), bench.config(0x102).read(8)]).toEqual([
+      0,
+      ONES,
+      ONES,
+    ]);
     expect([bench.probe('pf.vf1').resets, sriov.read(8, 2)]).toEqual([['removal'], control]);
     expect(bench.pci.function('pf').counters().functionResets).toBeGreaterThan(0);
   });
@@ -104,7 +116,10 @@ describe('PASID, ATS and PRI', () => {
     const { bench } = withVfs(1);
     const vf = bench.probe('pf.vf0');
     const control = bench.config('pf').ext(EXT.pasid);
-    const send = (prefix: object) => (Object.assign(vf.channel, { pasid: 7, privileged: false, execute: false }, prefix), vf.send(RAM));
+    const send = (prefix: object) => (
+      Object.assign(vf.channel, { pasid: 7, privileged: false, execute: false }, prefix),
+      vf.send(RAM)
+    );
     expect(send({})).toBe('blocked');
     control.write(6, 7, 2);
     expect(control.read(4)).toBe(0x00050804);
@@ -117,7 +132,10 @@ describe('PASID, ATS and PRI', () => {
     const ask = () => bench.probe('pf.vf0').pci.requestTranslation(9, true);
     expect(ask()).toBe('unsupported-request');
     bench.config('pf.vf0').ext(EXT.ats).update(6, 0x8000);
-    expect([ask(), bench.iommu.messages]).toMatchObject(['completer-abort', [{ streamId: 0x101, page: 9, write: true }]]);
+    expect([ask(), bench.iommu.messages]).toMatchObject([
+      'completer-abort',
+      [{ streamId: 0x101, page: 9, write: true }],
+    ]);
     bench.config('rp').ext(EXT.acs).write(6, 2, 2);
     expect(ask()).toBe('unsupported-request');
   });
@@ -165,7 +183,11 @@ describe('PASID, ATS and PRI', () => {
     const { pri, pf, respond } = withPri();
     pf.pci.requestPage(request);
     respond(0x100, 99, 'failure');
-    expect([pri.read(6, 2), pf.pci.requestPage(request), pf.events]).toMatchObject([0x8001, 'disabled', [{ group: 3 }]]);
+    expect([pri.read(6, 2), pf.pci.requestPage(request), pf.events]).toMatchObject([
+      0x8001,
+      'disabled',
+      [{ group: 3 }],
+    ]);
     for (const control of [0, 1]) pri.write(4, control, 2);
     expect(pf.pci.requestPage(request)).toBe('sent');
   });

@@ -3,20 +3,41 @@ import { z } from 'zod';
 import { InputError } from '../../../devices/core/errors.js';
 import { createMachine, type MachineOptions } from '../create.js';
 
-const build = (devices: string[], set = {}, more: MachineOptions = {}) => createMachine('smmuv3', { devices, set, ...more });
+const build = (devices: string[], set = {}, more: MachineOptions = {}) =>
+  createMachine('smmuv3', { devices, set, ...more });
 const PORT = 'root-port,id=rp';
 
 test.each([
   [['edu,id=a,addr=3', 'edu,addr=3.0'], {}, 'slot 03.0 of the root bus is used twice: a is there'],
   [['edu,addr=0'], {}, 'used twice: the host bridge is there'],
-  [[PORT, 'edu,id=a,bus=rp', 'edu,bus=rp'], {}, 'slot 00.0 of the bus behind rp is used twice: a is there; a port takes one'],
+  [
+    [PORT, 'edu,id=a,bus=rp', 'edu,bus=rp'],
+    {},
+    'slot 00.0 of the bus behind rp is used twice: a is there; a port takes one',
+  ],
   [Array(32).fill('edu'), {}, 'all 32 slots of the root bus are in use'],
   [['edu,id=a,addr=4.1'], {}, 'a is at 04.1 of the root bus, but nothing is at 04.0'],
   [['edu,addr=20'], {}, 'expected a slot and function in hex'],
-  [[PORT, 'root-port,id=late'], { 'pci.buses': 2 }, 'needs 3 and buses is 2, which leaves none for the bus behind late'],
-  [['dma-engine,id=pf,totalvfs=1024'], { 'pci.buses': 4 }, 'needs 5 and buses is 4, which leaves none for the VFs of pf'],
-  [[PORT, 'edu,id=a,bus=rp', 'edu'], { 'pci.window': { base: 0x28000000, size: '1M' } }, 'need 2 MiB and window has 1 MiB'],
-  [['dma-engine,id=pf,totalvfs=1024'], { 'pci.window': { base: 0x28000000, size: '8M' } }, 'BAR 0 of the 1024 VFs of pf (16 MiB)'],
+  [
+    [PORT, 'root-port,id=late'],
+    { 'pci.buses': 2 },
+    'needs 3 and buses is 2, which leaves none for the bus behind late',
+  ],
+  [
+    ['dma-engine,id=pf,totalvfs=1024'],
+    { 'pci.buses': 4 },
+    'needs 5 and buses is 4, which leaves none for the VFs of pf',
+  ],
+  [
+    [PORT, 'edu,id=a,bus=rp', 'edu'],
+    { 'pci.window': { base: 0x28000000, size: '1M' } },
+    'need 2 MiB and window has 1 MiB',
+  ],
+  [
+    ['dma-engine,id=pf,totalvfs=1024'],
+    { 'pci.window': { base: 0x28000000, size: '8M' } },
+    'BAR 0 of the 1024 VFs of pf (16 MiB)',
+  ],
   [['dma-engine,id=pf,vfOffset=2', 'edu,id=e'], {}, 'VF 6 of pf would have the requester ID of e'],
   [['edu,bus=rp', PORT], {}, 'no bridge "rp" comes before this device'],
   [['edu,id=a', 'edu,bus=a'], {}, 'a is an endpoint, so it cannot be a bus'],
@@ -49,10 +70,27 @@ test.each([
 });
 
 test('bus numbers go depth first in order of slots, whatever the order of the list', () => {
-  const devices = ['root-port,id=late,addr=1f', 'edu,id=z,bus=late', PORT, 'switch,id=sw,bus=rp', 'switch-port,id=d1,bus=sw,addr=1'];
-  const machine = build([...devices, 'switch-port,id=d0,bus=sw', 'pci-bridge,id=b,bus=d0', 'edu,id=x,bus=b,addr=2', 'edu,id=y,bus=d1']);
+  const devices = [
+    'root-port,id=late,addr=1f',
+    'edu,id=z,bus=late',
+    PORT,
+    'switch,id=sw,bus=rp',
+    'switch-port,id=d1,bus=sw,addr=1',
+  ];
+  const machine = build([
+    ...devices,
+    'switch-port,id=d0,bus=sw',
+    'pci-bridge,id=b,bus=d0',
+    'edu,id=x,bus=b,addr=2',
+    'edu,id=y,bus=d1',
+  ]);
   const facts = Object.fromEntries(machine.describe().devices.map((device) => [device.id, device]));
-  expect(facts.x).toMatchObject({ bdf: '04:02.0', dmaAlias: '04:00.0', streamId: 0x400, path: ['01.0', '00.0', '00.0', '00.0', '02.0'] });
+  expect(facts.x).toMatchObject({
+    bdf: '04:02.0',
+    dmaAlias: '04:00.0',
+    streamId: 0x400,
+    path: ['01.0', '00.0', '00.0', '00.0', '02.0'],
+  });
   expect([facts.y.bdf, facts.z.bdf, facts.rp.subordinateBus]).toEqual(['05:00.0', '06:00.0', 5]);
 });
 
