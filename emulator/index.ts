@@ -1,4 +1,21 @@
+/** The public API. Whatever is exported here keeps working in every later release. */
+
+// Machines and scenarios: docs/machines.md, docs/scenarios.md.
 export { InputError } from '../devices/core/errors.js';
+export type { TraceEvent } from '../devices/core/trace.js';
+export type { Finding } from '../iommu/common/sanitizer.js';
+export { createMachine, loadMachine, type MachineOptions } from './machine/create.js';
+export type { Machine } from './machine/machine.js';
+export { scenario, type Scenario, type ScenarioContext, type ScenarioOptions } from './scenarios/scenario.js';
+
+// Devices of your own: docs/devices.md.
+export { offsetOf, pageOf } from '../devices/core/bits.js';
+export { address, bit, bits, layout } from '../devices/core/layout.js';
+export { register } from '../devices/core/register.js';
+export { RegisterFile } from '../devices/core/register-file.js';
+export { defineDevice, property } from '../devices/endpoints/define-device.js';
+
+// The host stack: docs/host.md.
 export { STUB_DRIVER, type DeviceDriver, type DeviceRef, type HostDevice } from './host/device.js';
 export { DmaError, type TestDevice } from './host/endpoints/test-device.js';
 export { HostError } from './host/errno.js';

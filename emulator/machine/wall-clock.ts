@@ -6,7 +6,7 @@ const EVENTS_PER_TURN = 1000;
 const LONGEST_SLEEP_MS = 2 ** 31 - 1;
 
 export class WallClock {
-  private readonly origin: number;
+  private origin: number;
   /** The deadline for which a wake-up is arranged. */
   private awaited = Infinity;
   private cancelWakeUp: (() => void) | undefined;
@@ -22,7 +22,7 @@ export class WallClock {
   catchUp(): void {
     this.catchingUp = true;
     try {
-      this.clock.advanceTo(Math.max(this.clock.now, this.now()), EVENTS_PER_TURN);
+      this.clock.advanceTo(this.now(), EVENTS_PER_TURN);
     } finally {
       this.catchingUp = false;
     }
@@ -34,8 +34,11 @@ export class WallClock {
     this.cancelWakeUp?.();
   }
 
+  /** A host driver that waits pushes virtual time ahead, and the wall clock goes on from there. */
   private now(): number {
-    return Math.floor(performance.now() * MILLISECOND - this.origin);
+    const wall = performance.now() * MILLISECOND;
+    this.origin = Math.min(this.origin, wall - this.clock.now);
+    return Math.max(this.clock.now, Math.floor(wall - this.origin));
   }
 
   private arrangeWakeUp(): void {

@@ -70,6 +70,7 @@ async function play(
   process.on('unhandledRejection', fail).on('uncaughtException', fail);
   try {
     await Promise.race([failure, Promise.resolve(body(context)).then(() => new Promise(setImmediate))]);
+    host.checkpoint();
   } finally {
     clearTimeout(timer);
     process.off('unhandledRejection', fail).off('uncaughtException', fail);
