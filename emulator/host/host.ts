@@ -86,7 +86,12 @@ export class Host {
       const compatible = machine.part(device.id).platform?.component.deviceTree?.().properties.compatible ?? [];
       this.list.add(new PlatformDevice(services, device, [compatible].flat().map(String)));
     }
-    if (pci) new PciRoot(services, pci, this.list, () => machine.describe(), { allowAts: ats && pci.ats }).enumerate();
+    if (!pci) return;
+    new PciRoot(services, pci, this.list, {
+      allowAts: ats && pci.ats,
+      describe: () => machine.describe(),
+      reset: (requesterId) => machine.pci?.resetByFirmware(requesterId),
+    }).enumerate();
   }
 
   get devices(): HostDevice[] {

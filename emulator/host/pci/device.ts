@@ -101,7 +101,8 @@ export class PciDevice extends HostDevice {
 
     for (const { member } of scope) member?.refusePageRequests(() => true);
     const restorers = scope.map(({ pci }) => saveConfiguration(pci));
-    triggerReset(this.pci, method);
+    if (method === 'firmware') this.root.platform.reset(this.pci.requesterId);
+    else triggerReset(this.pci, method);
     scope.forEach((device, index) => {
       restorers[index]();
       forgetLinkChange(device.pci.bus.bridge);
@@ -125,7 +126,7 @@ export class PciDevice extends HostDevice {
       streamIds: [...new Set(streams.filter((stream) => stream.iommu === iommu).map(({ streamId }) => streamId))],
       firmware: this.firmware,
       pci: { requesterId: pci.requesterId, physicalFunction: pci.physical?.requesterId },
-      ...translationServices(pci, root.options),
+      ...translationServices(pci, root.platform),
     };
     return { iommu, master, isolationKeys: isolationKeysOf(pci) };
   }

@@ -1,4 +1,4 @@
-/** The three ways to reset a function (PCIe §6.6), and what must be put back afterwards. */
+/** The ways to reset a function (PCIe §6.6), and what must be put back afterwards. */
 import type { AnyRegister } from '../../../devices/core/register.js';
 import {
   ACS,
@@ -17,7 +17,8 @@ import { pollUntil } from '../bus.js';
 import type { CapabilityName } from './config.js';
 import type { PciFunction } from './function.js';
 
-export type ResetMethod = 'flr' | 'pm' | 'bus';
+/** `firmware` is the platform's own reset line to one function, for those that have no other way. */
+export type ResetMethod = 'flr' | 'pm' | 'bus' | 'firmware';
 
 const BRIDGE_HEADER = [
   TYPE1.Bar0,
@@ -48,11 +49,12 @@ const CAPABILITIES: readonly (readonly [CapabilityName, ...AnyRegister[]])[] = [
 ];
 
 /** The best first. */
-export function resetMethodsOf({ capabilities: { express, pm }, bus, physical }: PciFunction): ResetMethod[] {
+export function resetMethodsOf({ capabilities: { express, pm }, bus, physical, isBridge }: PciFunction): ResetMethod[] {
   const methods: ResetMethod[] = [];
   if (express?.get(EXPRESS.DeviceCapabilities, 'FunctionLevelReset')) methods.push('flr');
   if (pm && !pm.get(PM.Control, 'NoSoftReset')) methods.push('pm');
   if (bus.bridge && !physical) methods.push('bus');
+  if (!isBridge && !physical) methods.push('firmware');
   return methods;
 }
 
@@ -80,7 +82,7 @@ export function saveConfiguration({ header, capabilities, isBridge, address }: P
 
 export function triggerReset(
   { capabilities: { express, pm }, bus: { bridge } }: PciFunction,
-  method: ResetMethod,
+  method: Exclude<ResetMethod, 'firmware'>,
 ): void {
   if (method === 'flr') express?.update(EXPRESS.DeviceControl, { InitiateFlr: true });
   else if (method === 'pm') {

@@ -13,16 +13,21 @@ import { disableVfs, enableVfs } from './sriov.js';
 
 const BRIDGE_DRIVER: DeviceDriver = { name: 'pcieport', managesDma: true };
 
+export interface Platform {
+  readonly allowAts: boolean;
+  /** Says anew what firmware knows, which grows with each hot-plug. */
+  describe(): MachineFacts;
+  reset(requesterId: number): void;
+}
+
 export class PciRoot {
   private readonly devices = new Map<PciFunction, PciDevice>();
 
-  /** @param describe Says anew what firmware knows, which grows with each hot-plug. */
   constructor(
     readonly services: Services,
     readonly firmware: PciFirmware,
     private readonly list: DeviceList,
-    private readonly describe: () => MachineFacts,
-    readonly options: { readonly allowAts: boolean },
+    readonly platform: Platform,
   ) {}
 
   enumerate(): void {
@@ -76,7 +81,7 @@ export class PciRoot {
   private populate(bus: PciBus): void {
     new Scanner(this.services.cpu, this.firmware.ecam).scan(bus);
     assignResources(bus);
-    const known = new Map(this.describe().devices.map((facts) => [facts.bdf, facts]));
+    const known = new Map(this.platform.describe().devices.map((facts) => [facts.bdf, facts]));
     const devices = functionsUnder(bus).map((found) =>
       this.create(found, known.get(found.address) ?? { id: found.address, type: 'pci', bdf: found.address }),
     );

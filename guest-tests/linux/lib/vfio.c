@@ -12,10 +12,8 @@
 #include <sys/mman.h>
 #include <unistd.h>
 
-static struct vfio open_device(int container, bool new_container, const char *sysfs)
+bool vfio_bind_driver(const char *sysfs)
 {
-	struct vfio vfio = { .container = container };
-	struct vfio_group_status status = { .argsz = sizeof(status) };
 	char *bus = link_name(format("%s/subsystem", sysfs));
 
 	if (!bus)
@@ -23,7 +21,14 @@ static struct vfio open_device(int container, bool new_container, const char *sy
 	if (!exists(format("/sys/bus/%s/drivers/vfio-%s", bus, bus)))
 		skip("the kernel has no vfio-%s driver", bus);
 	bind_driver(sysfs, format("vfio-%s", bus));
+	return !strcmp(bus, "pci");
+}
 
+static struct vfio open_device(int container, bool new_container, const char *sysfs)
+{
+	struct vfio vfio = { .container = container };
+	struct vfio_group_status status = { .argsz = sizeof(status) };
+	bool is_pci = vfio_bind_driver(sysfs);
 	char *group = link_name(format("%s/iommu_group", sysfs));
 
 	check(group);
@@ -35,7 +40,7 @@ static struct vfio open_device(int container, bool new_container, const char *sy
 	if (new_container)
 		check_call(ioctl(container, VFIO_SET_IOMMU, VFIO_TYPE1v2_IOMMU));
 	vfio.device = check_call(ioctl(vfio.group, VFIO_GROUP_GET_DEVICE_FD, basename(sysfs)));
-	if (!strcmp(bus, "pci"))
+	if (is_pci)
 		vfio_enable_bus_master(vfio.device);
 	return vfio;
 }

@@ -12,6 +12,8 @@ struct vfio {
 	int container, group, device;
 };
 
+/* Binds a device to its bus's VFIO driver until the test ends, or skips the test. Returns whether the bus is PCI. */
+bool vfio_bind_driver(const char *sysfs);
 /*
  * Binds a PCI or platform device to VFIO and opens it in a new container; a PCI device becomes a bus master. Skips the
  * test if the kernel has no such VFIO, or if the device shares its group with one that has another driver.
