@@ -8,12 +8,17 @@ export const property = { integer, flag, choice, text };
 
 type Values<Shape extends z.ZodRawShape> = z.output<z.ZodObject<Shape>>;
 
-export interface DeviceDefinition<Shape extends z.ZodRawShape> extends Pick<DeviceType<Values<Shape>>, 'name' | 'pci' | 'platform'> {
+export interface DeviceDefinition<Shape extends z.ZodRawShape> extends Pick<
+  DeviceType<Values<Shape>>,
+  'name' | 'pci' | 'platform'
+> {
   readonly summary?: string;
   readonly properties?: Shape;
 }
 
-export function defineDevice<Shape extends z.ZodRawShape>(definition: DeviceDefinition<Shape>): DeviceType<Values<Shape>> {
+export function defineDevice<Shape extends z.ZodRawShape>(
+  definition: DeviceDefinition<Shape>,
+): DeviceType<Values<Shape>> {
   const { summary = '', properties = {} as Shape } = definition;
   return { ...definition, summary, properties: z.strictObject(properties) };
 }

@@ -1,0 +1,96 @@
+import { readFileSync, writeFileSync } from 'node:fs';
+import { join } from 'node:path';
+import { describe, expect, it } from 'vitest';
+import { temporaryFolder } from '../cleanup.js';
+import { packagePath } from '../paths.js';
+import { iommulab } from './testing.js';
+
+const folder = temporaryFolder().path;
+
+function runOwn(source, ...args) {
+  writeFileSync(
+    join(folder, 'mine.ts'),
+    `import assert from 'node:assert/strict';\nimport { scenario } from 'iommulab';\n${source}`,
+  );
+  return iommulab(['test', 'mine.ts', ...args], folder);
+}
+
+describe('iommulab test', () => {
+  it.each(['faithful', 'hoard', 'lazy', 'off'])('passes every bundled scenario with --caches %s', (mode) => {
+    const { status, stdout } = iommulab(['test', '--json', '--caches', mode]);
+    const { passed, tests, findings } = JSON.parse(stdout);
+    expect([tests.filter((test) => test.status !== 'passed'), findings, status]).toEqual([[], [], 0]);
+    expect(passed).toBeGreaterThan(12);
+  });
+
+  it('runs the examples of the docs', () => {
+    const { status, stdout } = iommulab(
+      ['test', 'docs/examples/unmap.ts', 'docs/examples/stamper-scenario.ts'],
+      packagePath(),
+    );
+    expect([status, stdout]).toEqual([0, expect.stringContaining('2 passed, 0 failed')]);
+  });
+
+  it("reports a user's failures with their line, keeps their text as text, and goes on", () => {
+    const { status, stdout, stderr } = runOwn(
+      `export default [
+        scenario('<b> & \\u001b[31m', (): void => { console.log('chatter'); assert.equal(1, 2); }),
+        scenario('forgets to await', async () => { void Promise.reject(new Error('stray')); }),
+        scenario('hangs', { timeout: 0.05 }, () => new Promise(() => setInterval(() => 0, 1000))),
+        scenario('passes', { iommu: 'vtd' }, ({ machine }) => assert.equal(machine.name, 'vtd')),
+      ];`,
+      '--json',
+      '--junit',
+      'out/results.xml',
+    );
+    expect([status, stderr]).toEqual([1, 'chatter\n']);
+    expect(JSON.parse(stdout)).toMatchObject({
+      passed: 1,
+      failed: 3,
+      tests: [
+        { machine: 'smmuv3', status: 'failed', message: expect.stringContaining('mine.ts:4:') },
+        { message: expect.stringContaining('stray') },
+        { message: 'it did not end within 0.05 s' },
+        { machine: 'vtd', status: 'passed' },
+      ],
+    });
+    expect(readFileSync(join(folder, 'out/results.xml'), 'utf8')).toContain('name="&#60;b&#62; &#38; \\u001b[31m"');
+  });
+
+  it.each([
+    ['export default 5;', 'the default export must be a scenario'],
+    ['export default scenario(', 'cannot load mine.ts'],
+  ])('refuses a file that holds no scenario (%#)', (source, message) => {
+    expect(runOwn(source)).toMatchObject({ status: 2, stderr: expect.stringContaining(message) });
+  });
+});
+
+describe('iommulab describe', () => {
+  it('lists the boards', () => {
+    expect(iommulab(['describe']).stdout).toMatch(/^ {2}smmuv3 +\S/m);
+  });
+
+  it('gives the fields that scripts rely on', () => {
+    const hex = expect.stringMatching(/^0x[\da-f]+$/);
+    expect(JSON.parse(iommulab(['describe', 'smmuv3', '--json', '--device', 'edu']).stdout)).toMatchObject({
+      name: 'smmuv3',
+      ram: [{ base: '0x40000000', size: hex }],
+      iommus: [{ id: 'smmu0', type: 'smmuv3', base: hex }],
+      pci: { ecam: hex, window: { base: hex, size: hex } },
+      devices: [{ id: 'edu0', type: 'edu', bdf: '00:01.0', iommu: 'smmu0', streamId: 8 }],
+    });
+  });
+});
+
+it.each([
+  [['tset'], 'Did you mean test?'],
+  [['test', '--caches', 'big'], 'Allowed choices'],
+  [['test', '--seed', 'x'], 'Expected a whole number'],
+  [['test', 'no such words'], 'no scenario matches'],
+  [['test', '--set', 'smmu0.stage2=perhaps'], 'expected true or false'],
+  [['describe', 'smmu3'], 'did you mean smmuv3?'],
+  [['describe', 'absent.yaml'], 'cannot read absent.yaml: no such file or directory'],
+  [['describe', 'vtd', '--dtb', 'x.dtb'], 'ACPI tables describe it'],
+])('a wrong call has exit status 2 and names the cause: %j', (args, message) => {
+  expect(iommulab(args, folder)).toMatchObject({ status: 2, stdout: '', stderr: expect.stringContaining(message) });
+});

@@ -1,0 +1,153 @@
+import { readFileSync, writeFileSync } from 'node:fs';
+import { join } from 'node:path';
+import fc from 'fast-check';
+import { createMachine, InputError } from 'iommulab';
+import { describe, expect, it } from 'vitest';
+import { temporaryFolder } from '../cleanup.js';
+import { packagePath } from '../paths.js';
+import { boardNames } from './file.js';
+
+const folder = temporaryFolder().path;
+const FILE = `version: 1
+name: mine
+cpu: arm64
+ram:
+  - base: 0x40000000
+    size: 0x10000000
+iommus:
+  - id: smmu0
+    type: smmuv3
+    base: 0x24000000
+pci: { ecam: 0x20000000, buses: 16, window: { base: 0x28000000, size: 0x4000000 } }
+platform: { window: { base: 0x25000000, size: 0x100000 } }
+devices:
+  - { id: fixed, type: edu }
+defaultDevices:
+  - { type: iommu-testdev }
+`;
+
+function fromText(content, options = {}) {
+  const path = join(folder, 'mine.yaml');
+  writeFileSync(path, content);
+  return createMachine(path, options);
+}
+
+function refusal(build) {
+  try {
+    build();
+  } catch (error) {
+    expect(error).toBeInstanceOf(InputError);
+    return error.message.replaceAll(`${folder}/`, '');
+  }
+  return 'nothing was refused';
+}
+
+describe('a machine file', () => {
+  it.each(boardNames())('that is a copy of the board %s gives the same machine', (board) => {
+    const copy = fromText(readFileSync(packagePath('emulator/machine/boards', `${board}.yaml`)));
+    expect(copy.describe()).toEqual(createMachine(board).describe());
+  });
+
+  it.each([
+    ['a byte-order mark and CRLF', `\ufeff${FILE.replaceAll('\n', '\r\n')}`],
+    ['UTF-16', Buffer.from(`\ufeff${FILE}`, 'utf16le')],
+    ['big-endian UTF-16 with no mark', Buffer.from(FILE, 'utf16le').swap16()],
+    ['underscores and units', FILE.replace('0x40000000', '0X4000_0000').replace('0x10000000', '256 mib')],
+    ['short units and capitals', FILE.replace('0x10000000', '256M').replace('arm64', 'ARM64')],
+  ])('with %s gives the same machine', (_, content) => {
+    expect(fromText(content).describe()).toEqual(fromText(FILE).describe());
+  });
+
+  it.each([
+    ['version: 1\n', '', 'mine.yaml:1:1: version: is missing; write "version: 1"'],
+    ['version: 1', 'version: 2', 'mine.yaml:1:1: version: this release reads version 1, not 2'],
+    ['iommus:', 'iomus:', 'mine.yaml:7:1: iomus: unknown field; did you mean iommus?'],
+    ['    size: 0x10000000\n', '', 'mine.yaml:5:5: ram[0].size: is missing'],
+    [
+      '0x10000000',
+      'lots',
+      'mine.yaml:6:5: ram[0].size: expected a multiple of 0x1000 from 4096 to 0x10000000000, not "lots"',
+    ],
+    ['0x40000000', '0xffffffffffff0001', 'mine.yaml:5:5: ram[0].base: expected a multiple of 0x1000'],
+    ['type: smmuv3', 'type: smmu3', 'mine.yaml:9:5: iommus[0].type: unknown type "smmu3"; did you mean smmuv3?'],
+    [
+      'type: smmuv3',
+      'type: smmuv3\n    stag2: false',
+      'mine.yaml:10:5: iommus[0].stag2: smmuv3 has no such property here; did you mean stage2?',
+    ],
+    [
+      'type: smmuv3',
+      'type: smmuv3\n    stage2: maybe',
+      'mine.yaml:10:5: iommus[0].stage2: expected true or false, not "maybe"',
+    ],
+    ['0x24000000', '0x40000000', 'mine.yaml:10:5: iommus[0].base: smmu0 (0x40000000 to 0x4001ffff) overlaps RAM'],
+    ['id: fixed', 'id: smmu0', 'mine.yaml:14:7: devices[0].id: the id "smmu0" is used twice'],
+    ['cpu: arm64', 'cpu: arm64\ncpu: amd64', 'mine.yaml:4:1: Map keys must be unique'],
+    ['name: mine', `name: ${'['.repeat(5000)}`, 'mine.yaml: nested more than 64 levels deep'],
+    [FILE, '', 'mine.yaml:1:1: expected a mapping, not nothing'],
+    [FILE, '#'.repeat(2 ** 20 + 1), 'mine.yaml is larger than the limit of 1 MiB'],
+  ])('is refused with its line and field (%#)', (before, after, message) => {
+    expect(refusal(() => fromText(FILE.replace(before, after)))).toContain(message);
+  });
+
+  it('in a legacy code page is refused, not misread', () => {
+    const content = Buffer.from(FILE.replace('cpu:', 'summary: caf\xe9\ncpu:'), 'latin1');
+    expect(refusal(() => fromText(content))).toContain('mine.yaml:3: this is not UTF-8');
+  });
+
+  it('with any word replaced gives a machine or an InputError', () => {
+    const words = FILE.split(/([\w-]+)/);
+    const other = fc.constantFrom(
+      '',
+      '0',
+      '-1',
+      '1e99',
+      'null',
+      '[]',
+      '{}',
+      '*a',
+      '&a x',
+      '__proto__',
+      'constructor',
+      '0x7ffffffff000',
+      '"\\0"',
+    );
+    fc.assert(
+      fc.property(fc.nat(words.length - 1), other, (index, word) => {
+        refusal(() => fromText(words.with(index, word).join('')).describe());
+      }),
+      { seed: 6, numRuns: 400 },
+    );
+  });
+});
+
+describe('options', () => {
+  const ids = (machine) => machine.describe().devices.map(({ id, bdf, base }) => `${id} ${bdf ?? base}`);
+
+  it('add devices in place of the default ones only', () => {
+    expect(ids(fromText(FILE))).toEqual(['fixed 00:01.0', 'iommu-testdev0 00:02.0']);
+    const devices = ['edu', 'edu,id=edu0', 'dma-engine,bus=platform'];
+    expect(ids(fromText(FILE, { devices }))).toEqual([
+      'fixed 00:01.0',
+      'edu1 00:02.0',
+      'edu0 00:03.0',
+      'dma-engine0 0x25000000',
+    ]);
+  });
+
+  it('change properties, from text as from values', () => {
+    const { iommus, pci } = fromText(FILE, { set: { 'smmu0.stage2': 'off', 'pci.buses': 4 } }).describe();
+    expect([iommus[0].properties.stage2, pci.buses]).toEqual([false, 4]);
+  });
+
+  it.each([
+    [{ set: { 'smu0.stage2': 'false' } }, '--set smu0.stage2=false: the machine has no "smu0"; did you mean smmu0?'],
+    [{ set: { 'smmu0.stage2': '2' } }, '--set smmu0.stage2=2: expected true or false, not "2"'],
+    [{ devices: ['edu,id'] }, '--device edu,id: expected KEY=VALUE, not "id"'],
+    [{ devices: ['edu,bus=platform'] }, '--device edu,bus=platform: edu cannot go on the platform bus'],
+    [{ inject: ['walk-abort,aftr=3'] }, 'did you mean after?'],
+    [{ suppress: ['stale'] }, 'expected one of stale-tlb'],
+  ])('are refused by name (%#)', (options, message) => {
+    expect(refusal(() => fromText(FILE, options))).toContain(message);
+  });
+});
