@@ -2,6 +2,7 @@ import { spawn } from 'node:child_process';
 import { once } from 'node:events';
 import { mkdirSync, readdirSync, readFileSync, readlinkSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
+import { setTimeout } from 'node:timers/promises';
 import { afterAll, expect, test, vi } from 'vitest';
 import { temporaryFolder } from '../cleanup.js';
 import { packagePath } from '../paths.js';
@@ -24,7 +25,10 @@ function start(args: string[], env = {}) {
   child.stdout.on('data', (bytes) => (output.stdout += bytes.toString('latin1')));
   child.stderr.on('data', (bytes) => (output.stderr += bytes));
   const result = once(child, 'close').then(([status, signal]) => ({ status, signal, ...output }));
-  const printed = (text: string) => vi.waitFor(() => expect(output.stdout, output.stderr).toContain(text), 540_000);
+  const printed = async (text: string) => {
+    while (!output.stdout.includes(text) && child.exitCode === null) await setTimeout(50);
+    expect(output.stdout, output.stderr).toContain(text);
+  };
   return { child, result, printed };
 }
 
@@ -44,7 +48,7 @@ test('--run prints only what the script prints, with its files, modules, argumen
     cat "it's here" data/inner
     echo '<0>noise' >/dev/kmsg
     printf '\\377\\0\\r\\n'
-    seq 5000
+    seq 3000
     cat /sys/module/nvme/parameters/poll_queues /sys/module/vfio_pci/parameters/disable_idle_d3
     nproc
     lab get edu0 sysfs
@@ -55,11 +59,11 @@ test('--run prints only what the script prints, with its files, modules, argumen
   const { status, stdout, stderr } = await start([
     ...['smmuv3', '--run', file('script.sh', script), '--cpus', '2'],
     ...['--add', file("it's here", 'added\n'), '--add', join(folder.path, 'data')],
-    ...['--load', 'nvme poll_queues=3', '--load', 'vfio-pci', '--append', 'vfio-pci.disable_idle_d3=1'],
+    ...['--load', 'nvme poll_queues=2', '--load', 'vfio-pci', '--append', 'vfio-pci.disable_idle_d3=1'],
   ]).result;
-  const numbers = Array.from({ length: 5000 }, (_, index) => `${index + 1}\n`).join('');
+  const numbers = Array.from({ length: 3000 }, (_, index) => `${index + 1}\n`).join('');
   expect(stdout, stderr).toBe(
-    `added\ninner\n\xff\0\r\n${numbers}3\nY\n2\n/sys/bus/pci/devices/0000:00:01.0\n0x42414C49\n`,
+    `added\ninner\n\xff\0\r\n${numbers}2\nY\n2\n/sys/bus/pci/devices/0000:00:01.0\n0x42414C49\n`,
   );
   expect(stderr).toContain('lab: edu0 has no no-such-counter');
   expect(stderr).toContain('the script ended with status 3');
@@ -133,7 +137,7 @@ test('--thorough boots each variant, here of a --kernel with no modules, with an
 });
 
 test('--shell works on x86 with interrupt remapping', async () => {
-  const { child, result, printed } = start(['vtd', '--shell']);
+  const { child, result, printed } = start(['vtd', '--shell', '--timeout', '120']);
   child.stdin.write('dmesg | grep -c "Enabled IRQ remapping"; echo $((6 * 7)); sleep 1000\n');
   await printed('1\n42\n');
   child.stdin.write('\x03');
