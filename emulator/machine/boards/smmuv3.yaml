@@ -14,6 +14,9 @@ platform:
   window: { base: 0x25000000, size: 16 MiB }
 defaultDevices:
   - { id: edu0, type: edu }
+  - { id: engine0, type: dma-engine }
+  - { id: nvme0, type: nvme }
+  - { id: engine1, type: dma-engine, bus: platform }
 linux:
   # Linux offers shared virtual addressing only if the SMMU's addresses are as wide as the CPU's.
   qemuCpu: neoverse-n1
