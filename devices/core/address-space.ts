@@ -200,7 +200,7 @@ export class AddressSpace implements DmaRoute {
   }
 
   /** The index of the first region that starts above an address. */
-  private indexAfter(address: number): number {
+  indexAfter(address: number): number {
     let low = 0;
     for (let high = this.list.length; low < high;) {
       const middle = (low + high) >>> 1;

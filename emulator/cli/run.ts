@@ -3,13 +3,9 @@ import { resolve } from 'node:path';
 import { type Command, InvalidArgumentError } from 'commander';
 import { InputError } from '../../devices/core/errors.js';
 import type { Machine } from '../machine/machine.js';
+import type { Assignment } from '../vfio-user/assign.js';
 import { addMachineOptions, findingsLog, machineOptions, type MachineFlags } from './machine-options.js';
-import { EXIT, examples, printLine } from './output.js';
-
-interface Assignment {
-  readonly device: string;
-  readonly socket: string;
-}
+import { EXIT, examples, printable, printLine } from './output.js';
 
 interface RunFlags extends MachineFlags {
   readonly qtest?: string;
@@ -72,13 +68,14 @@ async function run(name: string, flags: RunFlags): Promise<void> {
 }
 
 async function listen(machine: Machine, { assign, qtest }: RunFlags): Promise<{ close(): void }[]> {
-  if (assign) throw new InputError('--assign needs the host stack');
-  const servers: { close(): void }[] = [];
+  const report = (message: string): void => void process.stderr.write(`iommulab: ${printable(message)}\n`);
+  const assigned = assign && (await (await import('../vfio-user/assign.js')).assignDevices(machine, assign, report));
+  const servers: { close(): void }[] = assigned ? [assigned] : [];
   if (qtest !== undefined) {
     const { serveQtest } = await import('../qtest/server.js');
     const { pci } = machine.description;
     const ecam = pci && { base: pci.ecam, size: pci.buses * 2 ** 20 };
-    servers.push(await serveQtest(qtest, { board: machine, ecam }));
+    servers.push(await serveQtest(qtest, { board: machine, ecam, settle: assigned?.settle }));
   }
   return servers;
 }

@@ -26,6 +26,7 @@ import { PciFirmware } from './pci/firmware.js';
 import { PciRoot } from './pci/root.js';
 import { PlatformDevice } from './platform-device.js';
 import type { DeviceEvent, Services } from './services.js';
+import { Vfio } from './vfio/vfio.js';
 
 export interface HostOptions {
   /** What each group starts with; `strict` unless given. */
@@ -34,8 +35,11 @@ export interface HostOptions {
   readonly driver?: JsonObject;
   /** False leaves ATS, and so PRI, off in every device. */
   readonly ats?: boolean;
-  /** The 1 MiB of IOVAs where domains map the MSI doorbell, behind an IOMMU that translates MSIs. */
-  readonly msiWindow?: number;
+  /**
+   * The 1 MiB of IOVAs where domains map the MSI doorbell, behind an IOMMU that translates MSIs. `high` is near the
+   * end of what it translates, out of the way of a guest's RAM.
+   */
+  readonly msiWindow?: number | 'high';
 }
 
 /** What the host stack holds. A test can compare two of these to find a leak. */
@@ -58,6 +62,8 @@ export class Host {
   /** Every fault that an IOMMU's driver reports. */
   readonly faults: Observable<Fault>;
   readonly deviceEvents: Observable<DeviceEvent>;
+  /** Takes devices from their drivers, resets them, and opens them for a user. */
+  readonly vfio: Vfio;
   /** @internal */
   readonly services: Services;
   private readonly core: IommuCore;
@@ -86,6 +92,7 @@ export class Host {
       const compatible = machine.part(device.id).platform?.component.deviceTree?.().properties.compatible ?? [];
       this.list.add(new PlatformDevice(services, device, [compatible].flat().map(String)));
     }
+    this.vfio = new Vfio(machine, this.list);
     if (!pci) return;
     new PciRoot(services, pci, this.list, {
       allowAts: ats && pci.ats,

@@ -34,6 +34,7 @@ export interface ClientPort {
   dmaRead(address: number, data: Uint8Array, done: DmaCallback): void;
   /** Sends DMA_WRITE messages. `data` must stay unchanged until `done`; without `done` they ask for no reply. */
   dmaWrite(address: number, data: Uint8Array, done?: DmaCallback): void;
+  mappingAt(address: number): DmaMapping | undefined;
   /** Signals the eventfd that the client gave for an interrupt, if any. */
   interrupt(index: number, vector: number): void;
 }

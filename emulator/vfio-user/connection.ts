@@ -21,8 +21,6 @@ import { Command, commandName, errnoOf, HeaderFlag, LIMITS, NO_PAYLOAD, VfioUser
 
 /** Enough for a client's next register access, and short enough that an idle server is idle. */
 const SPIN_US = 100;
-/** A client can be wrong far faster than anyone can read about it. */
-const MAX_REPORTS = 20;
 
 export interface ConnectionOptions {
   /** Hears of refused commands and dropped clients. */
@@ -47,7 +45,6 @@ export class Connection {
   /** Present once the version is agreed and the backend knows of the client. */
   private dma: MessageDma | undefined;
   private readonly versionTimer: NodeJS.Timeout;
-  private reports = 0;
 
   constructor(
     socket: number,
@@ -142,6 +139,7 @@ export class Connection {
         dmaRead: (address, data, done) => dma.start(Command.DMA_READ, address, data, done),
         dmaWrite: (address, data, done) =>
           done ? dma.start(Command.DMA_WRITE, address, data, done) : dma.post(address, data),
+        mappingAt: (address) => this.mappings.at(address),
         interrupt: (index, vector) => this.interrupts.signal(index, vector),
       });
       this.dma = dma;
@@ -177,16 +175,15 @@ export class Connection {
       try {
         step();
       } catch (error) {
-        this.options.report?.(`while the client left: ${messageOf(error)}`);
+        this.report(`while the client left: ${messageOf(error)}`);
       }
     }
     const cause = this.files.shrank ? 'a file that it had mapped shrank' : problem;
-    if (cause) this.options.report?.(`dropped the client: ${cause}`);
+    if (cause) this.report(`dropped the client: ${cause}`);
     this.onClosed();
   }
 
   private report(problem: string): void {
-    if (++this.reports <= MAX_REPORTS) this.options.report?.(problem);
-    if (this.reports === MAX_REPORTS) this.options.report?.('further errors of this client are not shown');
+    this.options.report?.(problem);
   }
 }

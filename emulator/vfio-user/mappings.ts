@@ -25,6 +25,11 @@ export class Mappings {
     private readonly onUnmapped: (mapping: DmaMapping) => void,
   ) {}
 
+  at(address: number): DmaMapping | undefined {
+    const mapping = this.entries.at(this.indexAfter(address))?.mapping;
+    return mapping && mapping.address <= address ? mapping : undefined;
+  }
+
   map({ payload, fds }: Message): void {
     const { flags, offset, address, size } = DmaMap.decode(payload);
     const fd = fds.at(0);

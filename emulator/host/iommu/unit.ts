@@ -10,7 +10,7 @@ import type { Member } from './member.js';
 
 export interface UnitOptions {
   readonly driver: JsonObject;
-  readonly msiWindow: number;
+  readonly msiWindow: number | 'high';
   /** The PCI windows: a switch would take DMA to such an IOVA for its own devices. */
   readonly busWindows: readonly Region[];
 }
@@ -65,7 +65,10 @@ export class IommuUnit {
       },
     });
     const translatesMsi = this.has('translated-msi') && doorbell !== undefined;
-    this.msiWindow = translatesMsi ? { kind: 'software-msi', base: options.msiWindow, size: MiB } : undefined;
+    if (translatesMsi) {
+      const base = options.msiWindow === 'high' ? this.highWindow() : options.msiWindow;
+      this.msiWindow = { kind: 'software-msi', base, size: MiB };
+    }
     this.avoided = [...options.busWindows];
   }
 
@@ -97,6 +100,15 @@ export class IommuUnit {
       else this.byStream.delete(id);
       return others.length === 0;
     });
+  }
+
+  /** x86's 0xfee00000, scaled to a default domain's width. */
+  private highWindow(): number {
+    const probe = this.driver.createDomain({ memory: this.services.memory });
+    const pages = Math.min(probe.table.aperture.last + 1, 2 ** 36);
+    probe.destroy();
+    probe.table.destroy();
+    return pages * 0xfee;
   }
 
   private memberOf(streamId: number | undefined): Member | undefined {

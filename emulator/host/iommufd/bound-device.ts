@@ -20,6 +20,8 @@ export interface HardwareInfo extends TypedData {
 export class BoundDevice extends IommufdObject {
   /** @internal */
   readonly member: Member;
+  /** @internal Lets VFIO close the device while the group still has its owner. */
+  onUnbind: (() => void) | undefined;
   private attachedTo: Hwpt | undefined;
 
   /** @internal The group has been claimed for `owner`. `peers` are all of the context's devices. */
@@ -92,6 +94,8 @@ export class BoundDevice extends IommufdObject {
 
   /** Detaches it. The group's last device gives the group back. */
   unbind(): void {
+    this.checkAlive();
+    this.onUnbind?.();
     this.detach();
     this.users--;
     this.destroy();

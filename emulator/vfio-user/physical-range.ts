@@ -1,0 +1,83 @@
+/** A client's memory as the machine sees it: ranges of the physical address space, which page tables point to. */
+import type { Region } from '../../devices/core/address-space.js';
+import { alignUp, GiB, PAGE_SIZE } from '../../devices/core/bits.js';
+import type { Board } from '../../devices/core/board.js';
+import type { DmaRequest, DmaStatus, PendingDma } from '../../devices/core/dma.js';
+import type { MmioHandler } from '../../devices/core/mmio.js';
+import { copyBytes } from '../../devices/core/ram.js';
+import type { ClientPort, DmaMapping } from './backend.js';
+
+/** The end of a DMA's way: one mapping of a client. The machine's CPU reads zeros here. */
+export class ClientTarget {
+  /** False once the client has taken the memory back. */
+  mapped = true;
+
+  constructor(
+    private readonly mapping: DmaMapping,
+    private readonly client: ClientPort,
+    private readonly pending: PendingDma,
+  ) {}
+
+  /** The bus's view of the mapping from `start` on. */
+  from(start: number): MmioHandler {
+    return { read: () => 0, write: () => undefined, dma: (request, offset) => this.dma(request, start + offset) };
+  }
+
+  dma(request: DmaRequest, offset: number): DmaStatus {
+    const { chunks, readable, writable } = this.mapping;
+    if (!(request.write ? writable : readable)) return request.fail('no-target');
+    if (!chunks) return this.byMessage(request, offset);
+    // Only the first and the last chunk can be short, and a request stays within one page.
+    const beyondFirst = offset - chunks[0].length;
+    const chunk = chunks[beyondFirst < 0 ? 0 : 1 + Math.floor(beyondFirst / chunks[1].length)];
+    const within = beyondFirst < 0 ? offset : beyondFirst % chunks[1].length;
+    if (request.write) copyBytes(request.data, request.start, chunk, within, request.length);
+    else copyBytes(chunk, within, request.data, request.start, request.length);
+    return 'done';
+  }
+
+  private byMessage(request: DmaRequest, offset: number): DmaStatus {
+    const { pending, client } = this;
+    const { write } = request;
+    // A copy, since a reset may give the device's buffer to another transfer before the client answers.
+    const data = Uint8Array.from(request.bytes);
+    const ticket = pending.hold(request);
+    client[write ? 'dmaWrite' : 'dmaRead'](this.mapping.address + offset, data, (succeeded) => {
+      // Sent again, a request for memory that has gone meets the IOMMU, which reports it.
+      if (!succeeded) return this.mapped ? pending.abort(ticket, 'no-target') : pending.retry(ticket);
+      if (!write) pending.get(ticket)?.bytes.set(data);
+      pending.complete(ticket);
+    });
+    return 'pending';
+  }
+}
+
+/** Finds room in the gaps of the physical address space. It moves on with each range, so a stale address hits nothing. */
+export class PhysicalSpace {
+  private next = 4 * GiB;
+
+  constructor(private readonly board: Board) {}
+
+  /**
+   * Puts a handler at an address below `limit` that has the same offset within `alignment` as `iova`, so that large
+   * pages can join the two. Undefined if there is no such room.
+   */
+  place(handler: MmioHandler, size: number, iova: number, alignment: number, limit: number): Region | undefined {
+    const search = (from: number): number | undefined => this.findGap(from, size, iova % alignment, alignment, limit);
+    const base = search(this.next) ?? search(PAGE_SIZE);
+    if (base === undefined) return undefined;
+    this.next = base + size;
+    return this.board.memory.mapMmio("a client's memory", base, size, handler);
+  }
+
+  private findGap(from: number, size: number, phase: number, alignment: number, limit: number): number | undefined {
+    const { memory } = this.board;
+    for (let start = from; ;) {
+      const base = alignUp(start - phase, alignment) + phase;
+      if (base + size > limit) return undefined;
+      const obstacle = memory.regions[memory.indexAfter(base + size - 1) - 1];
+      if (!obstacle || obstacle.base + obstacle.size <= base) return base;
+      start = obstacle.base + obstacle.size;
+    }
+  }
+}
