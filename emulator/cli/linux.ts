@@ -147,6 +147,8 @@ async function linux(spec: string, flags: LinuxFlags): Promise<void> {
       onConsole: (text) => flags.console && process.stderr.write(text),
       onWarning: warn,
       onResult: (result) => {
+        for (const finding of machine.sanitizer.findings)
+          Object.assign(finding, { test: result.name, variant: variant?.name, ...finding });
         report.add({ machine: machine.name, variant: variant?.name, ...result });
         if (quiet && result.message) warn(result.message);
       },

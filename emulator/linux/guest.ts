@@ -95,6 +95,8 @@ export class Guest {
     releases.push(folder.remove);
     const ram = new SharedRam(machine.memory, platform);
     releases.push(() => ram.close());
+    // The sanitizer's last look at the tables needs the RAM.
+    releases.push(() => machine.sanitizer.review('end'));
 
     const control = findFreePlace(machine, platform);
     const device = new ControlDevice({ checkpoint: () => machine.checkpoint(), exchange: (m) => agent.exchange(m) });

@@ -54,6 +54,7 @@ export class Lab {
       plug: { usage: 'TYPE,bus=PORT[,KEY=VALUE]...', run: (spec) => machine.plug(spec) },
       unplug: action('ID', (id) => machine.unplug(id)),
       yank: action('ID', (id) => machine.unplug(id, { surprise: true })),
+      inject: action('KIND[,KEY=VALUE]...', (fault) => machine.inject(fault)),
       checkpoint: action('', () => machine.checkpoint()),
       allow: action('PATTERN', (pattern) => log.allow(new RegExp(pattern))),
       logged: { usage: 'PATTERN', run: (pattern) => log.claim(matching(new RegExp(pattern))) },

@@ -18,6 +18,9 @@ import { findQemu } from './tools/index.js';
 export const BOOT_TEST = 'Linux boots with a clean log';
 const MAX_SCRIPT_OUTPUT = 1 << 20;
 
+/** Linux defers a flush for 10 ms, or for 1 s where flushes are costly, and a busy host delays its timers. */
+const SETTLING_S = [0.03, 0.3, 1.2, 3];
+
 /** An oops becomes a panic, and a panic ends QEMU. The rest saves time, and keeps addresses the same on each boot. */
 const KERNEL_ARGUMENTS = 'rdinit=/init oops=panic panic=-1 nokaslr mitigations=off cryptomgr.notests';
 
@@ -97,8 +100,18 @@ class Run {
 
   private async record(name: string, run: () => Promise<Outcome>): Promise<void> {
     const start = performance.now();
-    const outcome = await run().catch(failureOf);
+    let outcome = await run().catch(failureOf);
+    if (!this.guest.hasEnded) outcome = await this.checkpoint().then(() => outcome, failureOf);
     this.options.onResult({ name, ...outcome, seconds: Math.round(performance.now() - start) / 1e3 });
+  }
+
+  /** Once a job has ended, whatever is still stale after the kernel has had time to flush it is wrong. */
+  private async checkpoint(): Promise<void> {
+    for (const seconds of SETTLING_S) {
+      if (!this.machine.sanitizer.wouldFind()) return;
+      await attempt(this.guest, `sleep ${seconds}`);
+    }
+    this.machine.checkpoint();
   }
 
   /** Waits for init and loads the modules. Returns what went wrong, if anything. */

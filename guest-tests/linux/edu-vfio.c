@@ -71,8 +71,6 @@ static void test_dma(bool read_only)
 
 static void test_intx(const char *sysfs)
 {
-	if (!strcmp(lab("get", "machine", "cpu"), "amd64"))
-		skip("wired interrupts do not reach an x86 guest");
 	check(atoi(read_file(format("%s/irq", sysfs))) > 0);
 	vfio_enable_interrupts(vfio.device, VFIO_PCI_INTX_IRQ_INDEX, 1, &interrupt);
 	write32(edu, EDU_INTERRUPT_RAISE, 1);

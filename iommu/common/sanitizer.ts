@@ -29,6 +29,9 @@ export class Sanitizer {
   readonly enabled: boolean;
   /** Each finding once, when it first occurs. */
   readonly events: Observable<Finding>;
+  /** @internal While `wouldFind` runs, a review must change nothing. */
+  rehearsing = false;
+  private foundInRehearsal = false;
   private readonly subject = new Subject<Finding>();
   private readonly byCause = new Map<string, Finding>();
   private readonly reviews: ((occasion: Occasion) => void)[] = [];
@@ -56,7 +59,8 @@ export class Sanitizer {
     if (!this.enabled || this.suppressed.includes(rule)) return;
     const key = `${rule} ${iommu} ${cause}`;
     const known = this.byCause.get(key);
-    if (known) known.count++;
+    if (this.rehearsing) this.foundInRehearsal ||= !known;
+    else if (known) known.count++;
     else if (this.byCause.size < MAX_FINDINGS) {
       const finding = { rule, iommu, ...explain(), time: this.clock.now, count: 1 };
       this.byCause.set(key, finding);
@@ -67,6 +71,15 @@ export class Sanitizer {
   /** @internal */
   onReview(review: (occasion: Occasion) => void): void {
     this.reviews.push(review);
+  }
+
+  /** @internal Whether a checkpoint now would bring a new finding. */
+  wouldFind(): boolean {
+    this.rehearsing = true;
+    this.foundInRehearsal = false;
+    this.review('checkpoint');
+    this.rehearsing = false;
+    return this.foundInRehearsal;
   }
 
   /** @internal */

@@ -58,7 +58,7 @@ export class Auditor {
    */
   violation(rule: Rule, section: string, cause: string, explain: () => Violation): void {
     const { id, trace, sanitizer } = this.context;
-    if (trace.guestErrors.active) trace.guestError(id, explain().message);
+    if (trace.guestErrors.active && !sanitizer.rehearsing) trace.guestError(id, explain().message);
     sanitizer.report(rule, id, cause, () => {
       const { message, misses, needed, facts } = explain();
       const near = misses?.length

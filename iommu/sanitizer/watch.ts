@@ -186,7 +186,7 @@ export class Watch<Value, TagField extends string> implements CacheObserver<Valu
     const { entry, device } = slot.value;
     const misses = this.nearMisses(slot.value);
     const rule = given ?? misses.at(0)?.rule ?? `stale-${kind}`;
-    this.shadow.drop(slot);
+    if (!this.auditor.context.sanitizer.rehearsing) this.shadow.drop(slot);
     this.auditor.violation(rule, section, this.shadow.name, () => {
       const { lines, facts } = describeChange(descriptor, now);
       const headline = `The ${NOUNS[kind]} may still hold an old entry for ${this.nameOf(entry)}${device ? `, used by ${device}` : ''}, and ${when}.`;
