@@ -2,7 +2,7 @@
  * Schemas for the values of properties. Each takes the value as a machine file, the API or the command line gives it,
  * so `true` and `"true"`, `4096`, `"0x1000"` and `"4 KiB"` are alike.
  */
-import { z } from 'zod';
+import * as z from 'zod';
 import { hex } from './bits.js';
 
 const UNITS = 'kmgt';

@@ -1,5 +1,5 @@
 /** RAM, in chunks: Node 20's typed arrays end at 4 GiB, and a chunk that is never touched costs nothing. */
-import { MiB } from './bits.js';
+import { alignDown, MiB } from './bits.js';
 
 export interface RamOptions {
   /** A multiple of the page size, at most 1 GiB. */
@@ -11,6 +11,8 @@ export interface RamOptions {
 }
 
 interface Chunk {
+  readonly start: number;
+  readonly end: number;
   readonly bytes: Uint8Array;
   readonly words: Uint32Array;
   readonly doublewords: BigUint64Array;
@@ -28,18 +30,30 @@ export function copyBytes(from: Uint8Array, fromStart: number, to: Uint8Array, t
   else for (let i = 0; i < length; i++) to[toStart + i] = from[fromStart + i];
 }
 
+/**
+ * Unless its chunks are supplied, RAM starts with one of 1 MiB, and each further one doubles what there is, up to
+ * 64 MiB apiece. Large buffers set off the garbage collector even when untouched, and most machines use little memory.
+ * A naturally aligned block of up to 64 MiB still lies within one chunk, unless it is at the very start.
+ */
+const FIRST_CHUNK_SHIFT = 20;
+const LARGEST_CHUNK = 64 * MiB;
+
 /** Offsets and lengths must lie within the RAM: the address space sees to that. */
 export class Ram {
-  readonly chunkSize: number;
   readonly readOnly: boolean;
-  private readonly chunks: (Chunk | undefined)[] = [];
+  private readonly chunkSize: number;
+  private readonly growing: boolean;
+  /** By their start. */
+  private readonly chunks = new Map<number, Chunk>();
+  private recent: Chunk | undefined;
   private readonly supply: (index: number, bytes: number) => ArrayBuffer;
 
   constructor(
     readonly size: number,
     options: RamOptions = {},
   ) {
-    this.chunkSize = options.chunkSize ?? 64 * MiB;
+    this.chunkSize = options.chunkSize ?? LARGEST_CHUNK;
+    this.growing = options.chunkSize === undefined && !options.chunk;
     this.readOnly = options.readOnly ?? false;
     this.supply = options.chunk ?? ((_, bytes) => new ArrayBuffer(bytes));
   }
@@ -47,12 +61,10 @@ export class Ram {
   /** Copies between RAM at `offset` and `data` at `start`. */
   copy(write: boolean, offset: number, data: Uint8Array, start: number, length: number): void {
     while (length > 0) {
-      const index = Math.floor(offset / this.chunkSize);
-      const within = offset - index * this.chunkSize;
-      const count = Math.min(length, this.chunkSize - within);
-      const { bytes } = this.chunk(index);
-      if (write) copyBytes(data, start, bytes, within, count);
-      else copyBytes(bytes, within, data, start, count);
+      const chunk = this.chunkAt(offset);
+      const count = Math.min(length, chunk.end - offset);
+      if (write) copyBytes(data, start, chunk.bytes, offset - chunk.start, count);
+      else copyBytes(chunk.bytes, offset - chunk.start, data, start, count);
       offset += count;
       start += count;
       length -= count;
@@ -61,18 +73,15 @@ export class Ram {
 
   /** The RAM's own bytes, or undefined where the range crosses from one chunk to the next. */
   view(offset: number, length: number): Uint8Array | undefined {
-    const within = offset % this.chunkSize;
-    if (within + length > this.chunkSize) return undefined;
-    return this.chunk(Math.floor(offset / this.chunkSize)).bytes.subarray(within, within + length);
+    const { start, end, bytes } = this.chunkAt(offset);
+    return offset + length <= end ? bytes.subarray(offset - start, offset - start + length) : undefined;
   }
 
   /** Each aligned doubleword moves in one piece, since a guest's CPUs may be running beside us. `offset` is 4-aligned. */
   copyWords(write: boolean, offset: number, words: Uint32Array): void {
     for (let i = 0; i < words.length;) {
-      const at = offset + 4 * i;
-      const index = Math.floor(at / this.chunkSize);
-      const within = at - index * this.chunkSize;
-      const chunk = this.chunk(index);
+      const chunk = this.chunkAt(offset + 4 * i);
+      const within = offset + 4 * i - chunk.start;
       if (within & 7 || i + 1 === words.length) {
         if (write) chunk.words[within >>> 2] = words[i++];
         else words[i++] = chunk.words[within >>> 2];
@@ -90,22 +99,29 @@ export class Ram {
 
   /** Replaces an aligned doubleword atomically, if it still reads `expected`. */
   compareAndSwap(offset: number, expected: bigint, replacement: bigint): boolean {
-    const { doublewords } = this.chunk(Math.floor(offset / this.chunkSize));
-    return Atomics.compareExchange(doublewords, (offset % this.chunkSize) >>> 3, expected, replacement) === expected;
+    const { start, doublewords } = this.chunkAt(offset);
+    return Atomics.compareExchange(doublewords, (offset - start) >>> 3, expected, replacement) === expected;
   }
 
-  private chunk(index: number): Chunk {
-    return this.chunks[index] ?? this.allocate(index);
+  private chunkAt(offset: number): Chunk {
+    const { recent } = this;
+    if (recent && offset >= recent.start && offset < recent.end) return recent;
+    const small = this.growing && offset < LARGEST_CHUNK;
+    const size = small ? 1 << Math.max(FIRST_CHUNK_SHIFT, 31 - Math.clz32(offset)) : this.chunkSize;
+    const start = alignDown(offset, size);
+    return (this.recent = this.chunks.get(start) ?? this.allocate(start, Math.min(size, this.size - start)));
   }
 
-  private allocate(index: number): Chunk {
-    const buffer = this.supply(index, Math.min(this.chunkSize, this.size - index * this.chunkSize));
+  private allocate(start: number, size: number): Chunk {
+    const buffer = this.supply(start / this.chunkSize, size);
     const chunk = {
+      start,
+      end: start + size,
       bytes: new Uint8Array(buffer),
       words: new Uint32Array(buffer, 0, buffer.byteLength >>> 2),
       doublewords: new BigUint64Array(buffer, 0, buffer.byteLength >>> 3),
     };
-    this.chunks[index] = chunk;
+    this.chunks.set(start, chunk);
     return chunk;
   }
 }

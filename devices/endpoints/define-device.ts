@@ -1,5 +1,5 @@
 /** How a user declares a device type of their own, with no need to know the schema library. */
-import { z } from 'zod';
+import * as z from 'zod';
 import { choice, flag, integer, text } from '../core/properties.js';
 import type { DeviceType } from './device-type.js';
 

@@ -1,5 +1,5 @@
 /** The bridges that a machine file can name. */
-import { z } from 'zod';
+import * as z from 'zod';
 import { flag } from '../core/properties.js';
 import type { DeviceType } from '../endpoints/device-type.js';
 import type { PciBridge } from './endpoint.js';

@@ -37,7 +37,7 @@ export class PageAllocator implements PageSource {
   /** Sorted, and never adjacent. */
   private readonly holes: Extent[];
   private readonly sizes = new Map<number, number>();
-  /** The end of the highest block so far. */
+  /** The end of the highest block that has been given back. */
   private touched = 0;
 
   constructor(
@@ -60,7 +60,6 @@ export class PageAllocator implements PageSource {
       this.sizes.set(base, size);
       this.allocatedBytes += size;
       this.clear(base, Math.min(base + size, this.touched));
-      this.touched = Math.max(this.touched, base + size);
       return base;
     }
     const where = below === Infinity ? '' : ` below ${hex(below)}`;
@@ -72,6 +71,7 @@ export class PageAllocator implements PageSource {
     if (size === undefined) throw new HostError('EINVAL', `no block of memory starts at ${hex(address)}`);
     this.sizes.delete(address);
     this.allocatedBytes -= size;
+    this.touched = Math.max(this.touched, address + size);
     const index = this.indexAfter(address);
     const [before, after] = [this.holes[index - 1], this.holes[index]] as (Extent | undefined)[];
     const joinsAfter = after?.base === address + size;

@@ -1,6 +1,6 @@
 /** From a board's name, a machine file or an object to a running machine. */
 import { resolve } from 'node:path';
-import { z } from 'zod';
+import * as z from 'zod';
 import { InputError, messageOf } from '../../devices/core/errors.js';
 import { choice, integer, list } from '../../devices/core/properties.js';
 import type { DeviceType } from '../../devices/endpoints/device-type.js';

@@ -1,5 +1,5 @@
 /** Turns `--inject KIND[,KEY=VALUE]...` into plans for the injector. */
-import { z } from 'zod';
+import * as z from 'zod';
 import { filter } from 'rxjs';
 import { MICROSECOND } from '../../devices/core/clock.js';
 import { InputError } from '../../devices/core/errors.js';

@@ -1,5 +1,5 @@
 /** The `pci` key of a machine file, and the keys that place a device in the fabric. */
-import { z } from 'zod';
+import * as z from 'zod';
 import { GiB, MiB } from '../../devices/core/bits.js';
 import { choice, flag, identifier, integer, physicalAddress, scalar } from '../../devices/core/properties.js';
 import { parseDevfn } from '../../devices/pci/bdf.js';

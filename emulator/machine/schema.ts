@@ -1,5 +1,5 @@
 /** The schema of a machine file. The type of each component checks its own properties. */
-import { z } from 'zod';
+import * as z from 'zod';
 import { MiB, PAGE_SIZE } from '../../devices/core/bits.js';
 import {
   choice,

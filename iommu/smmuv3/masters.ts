@@ -1,5 +1,5 @@
 /** Platform devices behind an SMMU: their StreamIDs, and what the device tree says of them. */
-import { z } from 'zod';
+import * as z from 'zod';
 import { hex, pow2 } from '../../devices/core/bits.js';
 import { reference, type DeviceTreeProperties } from '../../devices/core/device-tree.js';
 import { InputError } from '../../devices/core/errors.js';

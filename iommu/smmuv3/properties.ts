@@ -1,5 +1,5 @@
 /** What an SMMU implements: its properties, and presets after shipped parts. */
-import { z } from 'zod';
+import * as z from 'zod';
 import { MILLISECOND, SECOND } from '../../devices/core/clock.js';
 import { InputError } from '../../devices/core/errors.js';
 import { choice, flag, identifier, integer, list } from '../../devices/core/properties.js';

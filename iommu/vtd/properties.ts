@@ -1,5 +1,5 @@
 /** What a machine file can choose about a remapping unit, and the features that follow from it. */
-import { z } from 'zod';
+import * as z from 'zod';
 import { PAGE_SIZE } from '../../devices/core/bits.js';
 import { MILLISECOND, SECOND } from '../../devices/core/clock.js';
 import { choice, flag, identifier, integer, list, physicalAddress } from '../../devices/core/properties.js';

@@ -1,5 +1,5 @@
 /** dma-engine, our own test device, in its PCI and platform forms. */
-import { z } from 'zod';
+import * as z from 'zod';
 import type { PlatformComponent, PlatformEndpointContext } from '../../core/component.js';
 import { DmaChannel } from '../../core/dma-channel.js';
 import { NO_PASID } from '../../core/dma.js';

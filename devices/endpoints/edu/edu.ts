@@ -1,5 +1,5 @@
 /** A teaching device with a DMA buffer and an interrupt, register-compatible with QEMU's `edu`. */
-import { z } from 'zod';
+import * as z from 'zod';
 import { allOnes, hex, offsetOf, pageOf } from '../../core/bits.js';
 import { MILLISECOND, type Timer } from '../../core/clock.js';
 import type { DmaChannel } from '../../core/dma-channel.js';

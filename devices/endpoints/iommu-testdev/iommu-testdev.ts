@@ -1,5 +1,5 @@
 /** Writes a pattern through the IOMMU and checks where it arrived. Register-compatible with QEMU's `iommu-testdev`. */
-import { z } from 'zod';
+import * as z from 'zod';
 import { offsetOf, pageOf64, PAGE_SIZE } from '../../core/bits.js';
 import type { Component, Context } from '../../core/component.js';
 import type { DeviceTreeNode } from '../../core/device-tree.js';

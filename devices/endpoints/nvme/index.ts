@@ -1,5 +1,5 @@
 /** `nvme`: an NVM Express 1.4 subsystem with a primary controller, and a secondary one for each virtual function. */
-import { z } from 'zod';
+import * as z from 'zod';
 import { GiB, KiB, MiB } from '../../core/bits.js';
 import { InputError } from '../../core/errors.js';
 import { choice, flag, integer, text } from '../../core/properties.js';

@@ -1,5 +1,5 @@
 /** A fabric in front of IOMMUs that only record, and a driver that spells out the specification's offsets. */
-import { z } from 'zod';
+import * as z from 'zod';
 import type {
   DeviceLink,
   PageRequest,

@@ -1,5 +1,5 @@
 import { expect, test } from 'vitest';
-import { z } from 'zod';
+import * as z from 'zod';
 import { InputError } from '../../../devices/core/errors.js';
 import { createMachine, type MachineOptions } from '../create.js';
 

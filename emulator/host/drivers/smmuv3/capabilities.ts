@@ -1,5 +1,5 @@
 /** What the ID registers offer, narrowed by the user's choices. */
-import { z } from 'zod';
+import * as z from 'zod';
 import type { JsonObject } from '../../../../devices/core/component.js';
 import { choice, flag, integer } from '../../../../devices/core/properties.js';
 import { GRANULES, type Granule } from '../../../../iommu/smmuv3/layouts/descriptors.js';

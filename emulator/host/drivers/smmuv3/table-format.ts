@@ -1,5 +1,5 @@
 /** VMSAv8-64 tables for the shared builder, and the choices that a domain has about them. */
-import { z } from 'zod';
+import * as z from 'zod';
 import { formatSize, PAGE_COUNT, PAGE_SHIFT, pow2 } from '../../../../devices/core/bits.js';
 import { choice, flag, integer } from '../../../../devices/core/properties.js';
 import {

@@ -1,5 +1,5 @@
 /** The domains that the core sees: those whose tables it keeps, and nested ones whose tables are a user's. */
-import { z } from 'zod';
+import * as z from 'zod';
 import { offsetOf, PAGE_COUNT, pageOf } from '../../../../devices/core/bits.js';
 import { bit, bits, bytesOf, layout, wordsOf } from '../../../../devices/core/layout.js';
 import { CAP, ECAP } from '../../../../iommu/vtd/layouts/registers.js';

@@ -1,5 +1,5 @@
 /** What a remapping unit offers, what the driver makes of it, and its global commands. */
-import { z } from 'zod';
+import * as z from 'zod';
 import type { JsonObject } from '../../../../devices/core/component.js';
 import type { RegisterField } from '../../../../devices/core/register.js';
 import { CAP, ECAP, GCMD, GSTS, VER, type EventRegisters } from '../../../../iommu/vtd/layouts/registers.js';
