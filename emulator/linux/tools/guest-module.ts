@@ -72,11 +72,15 @@ function identityOf(tree: string): (string | Buffer)[] {
   return [String(linked), ...files.filter(existsSync).map((file) => readFileSync(file))];
 }
 
-/** Debian's Makefile only includes the common one, by the absolute path that it would have if it were installed. */
-function makefileOf(tree: string): string {
-  const own = join(tree, 'Makefile');
-  const common = /^include \/usr\/src\/(linux-headers-\S+)$/m.exec(readFileSync(own, 'utf8'))?.[1];
-  return common && existsSync(join(dirname(tree), common)) ? join(dirname(tree), common) : own;
+/**
+ * Make's arguments for a tree's Makefile. Debian's only names the common one and, from 6.13, its own folder, by the
+ * absolute paths that they would have if they were installed.
+ */
+function makefileOf(tree: string): string[] {
+  const own = readFileSync(join(tree, 'Makefile'), 'utf8');
+  const common = /^include \/usr\/src\/(linux-headers-\S+)$/m.exec(own)?.[1];
+  if (!common || !existsSync(join(dirname(tree), common))) return [];
+  return ['-f', join(dirname(tree), common), ...(own.includes('KBUILD_OUTPUT') ? [`KBUILD_OUTPUT=${tree}`] : [])];
 }
 
 /**
@@ -102,7 +106,7 @@ export async function buildGuestModule(
     const { variables, path } = ours ? await debianCompiler(arch) : await matchingCompiler(arch, tree, config);
     progress(`building the module in ${sourceDir} for ${arch}`);
     for (const file of files) cpSync(file, join(scratch, relative(sourceDir, file)), { dereference: true });
-    const where = ['-C', tree, '-f', makefileOf(tree), `M=${scratch}`, `ARCH=${ARCHES[arch].kernelArch}`];
+    const where = ['-C', tree, ...makefileOf(tree), `M=${scratch}`, `ARCH=${ARCHES[arch].kernelArch}`];
     // Type information for BPF would need pahole, and nothing here reads it.
     await run(
       'make',
