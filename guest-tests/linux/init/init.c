@@ -9,6 +9,7 @@
 #include <poll.h>
 #include <pty.h>
 #include <sched.h>
+#include <sched.h>
 #include <signal.h>
 #include <stdio.h>
 #include <stdlib.h>
@@ -191,6 +192,26 @@ static void start_job(const char *command, bool interactive)
 	fcntl(keyboard, F_SETFL, O_NONBLOCK);
 }
 
+/*
+ * A report of a job's last fault must not be counted against the next job. Interrupts and their threads come before
+ * any ordinary task, so once we have run on a CPU, it has dealt with those that it had.
+ */
+static void visit_each_cpu(void)
+{
+	cpu_set_t all, one;
+
+	if (sched_getaffinity(0, sizeof(all), &all))
+		return;
+	for (int cpu = 0; cpu < CPU_SETSIZE; cpu++) {
+		if (!CPU_ISSET(cpu, &all))
+			continue;
+		CPU_ZERO(&one);
+		CPU_SET(cpu, &one);
+		sched_setaffinity(0, sizeof(one), &one);
+	}
+	sched_setaffinity(0, sizeof(all), &all);
+}
+
 static void finish_job(int status)
 {
 	char code[8];
@@ -207,6 +228,7 @@ static void finish_job(int status)
 	close(keyboard);
 	keyboard = -1;
 	job = 0;
+	visit_each_cpu();
 	forward_kernel_log(false);
 	link_call("exit", code, sprintf(code, "%d", WIFEXITED(status) ? WEXITSTATUS(status) : 128 + WTERMSIG(status)));
 }
