@@ -35,3 +35,8 @@ export { VfioUserClient } from './vfio-user/client.js';
 export type { VfioUserInterrupt } from './vfio-user/client-interrupt.js';
 export type { VfioUserRegion } from './vfio-user/client-region.js';
 export { VfioUserError } from './vfio-user/wire.js';
+
+// The test device: docs/dma-engine.md.
+export { DmaEngine } from './host/endpoints/dma-engine.js';
+export type { EngineChannel } from './host/endpoints/dma-engine-channel.js';
+export type { EngineDescriptor, EngineResult } from './host/endpoints/dma-engine-descriptor.js';

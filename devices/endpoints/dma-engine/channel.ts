@@ -10,7 +10,7 @@ import type { Counts } from './counters.js';
 import { Job, type Progress, type Workbench } from './job.js';
 import { CHANNEL, DESCRIPTOR_SIZE, REQUEST, RESULT } from './layouts.js';
 import type { PageRequester } from './page-requester.js';
-import { setAttributes, type EnginePort } from './port.js';
+import { setAttributes, type Attributes, type EnginePort } from './port.js';
 import { BURST_STEPS, REST_TIME, START_TIME } from './timing.js';
 import type { Translator } from './translator.js';
 
@@ -31,6 +31,7 @@ export interface ChannelOwner {
   readonly port: EnginePort;
   readonly translator: Translator;
   readonly counts: Counts;
+  permits(attributes: Attributes): boolean;
   interrupt(channel: number): void;
 }
 
@@ -39,7 +40,6 @@ export class Channel implements Workbench {
   readonly dma: DmaChannel;
   /** A word more than a page, since a fill's pattern may start at any of its bytes. */
   readonly buffer = new Uint8Array(PAGE_SIZE + 4);
-  readonly port: EnginePort;
   readonly translator: Translator;
   readonly counts: Counts;
   readonly pages: PageRequester;
@@ -55,7 +55,6 @@ export class Channel implements Workbench {
   ) {
     const { port } = owner;
     this.pages = owner.pages;
-    this.port = port;
     this.translator = owner.translator;
     this.counts = owner.counts;
     this.dma = port.dmaChannel((status) => this.run(this.settle(status)));
@@ -80,6 +79,10 @@ export class Channel implements Workbench {
     this.registers.reset();
   }
 
+  permits(attributes: Attributes): boolean {
+    return this.owner.permits(attributes);
+  }
+
   pagesAnswered(code: PageResponse['code'], pages: number): void {
     if (this.job) this.run(this.job.answer(code, pages));
   }
@@ -98,7 +101,7 @@ export class Channel implements Workbench {
 
   private isAtRest(): boolean {
     if (this.phase === 'idle' && !this.ringEnabled) return true;
-    const { id, trace } = this.port;
+    const { id, trace } = this.owner.port;
     trace.guestError(id, `channel ${this.index} ignores a write, since it is busy or its ring is enabled`);
     return false;
   }
@@ -191,7 +194,7 @@ export class Channel implements Workbench {
       privileged: registers.isSet(RING_ATTRIBUTES.PRIVILEGED),
       execute: false,
     };
-    if (!this.port.allowsPrefix(attributes.pasid, attributes.privileged)) return this.settle('faulted');
+    if (!this.permits(attributes)) return this.settle('faulted');
     setAttributes(dma, attributes);
     dma.translated = false;
     const { start, end } = RING_PARTS[phase];

@@ -1,12 +1,13 @@
 /** One function of dma-engine, whatever its bus. */
 import type { AtsInvalidation, PageResponse } from '../../core/ats.js';
+import { NO_PASID } from '../../core/dma.js';
 import type { MmioHandler } from '../../core/mmio.js';
 import { RegisterFile } from '../../core/register-file.js';
 import { Channel, type ChannelOwner } from './channel.js';
 import { zeroCounts, type CounterName } from './counters.js';
 import { BLOCK_SIZE, CHANNELS, COUNTER_REGISTERS, FUNCTION } from './layouts.js';
 import { PageRequester } from './page-requester.js';
-import type { EnginePort, Features } from './port.js';
+import type { Attributes, EnginePort, Features } from './port.js';
 import { StrayWriter } from './stray.js';
 import { Translator } from './translator.js';
 
@@ -82,6 +83,12 @@ export class Engine implements MmioHandler, ChannelOwner {
     }
     this.translator.invalidate(invalidation);
     return 'done';
+  }
+
+  /** On PCI, the two flags travel only in a PASID prefix. */
+  permits({ pasid, privileged, execute }: Attributes): boolean {
+    if (pasid === NO_PASID && (privileged || execute) && this.registers.isSet(FEATURES.PCI)) return false;
+    return this.port.allowsPrefix(pasid, privileged, execute);
   }
 
   interrupt(channel: number): void {

@@ -9,7 +9,7 @@ import type { RegisterFile } from '../../core/register-file.js';
 import type { Counts } from './counters.js';
 import { CHANNEL, type Opcode, type StatusCode } from './layouts.js';
 import type { PageRequester } from './page-requester.js';
-import { PLAIN, setAttributes, type Attributes, type EnginePort } from './port.js';
+import { PLAIN, setAttributes, type Attributes } from './port.js';
 import { REST_TIME } from './timing.js';
 import { DENIED, NOT_TRANSLATED, type Translator } from './translator.js';
 
@@ -25,10 +25,10 @@ export interface Workbench {
   readonly registers: RegisterFile;
   readonly dma: DmaChannel;
   readonly buffer: Uint8Array;
-  readonly port: EnginePort;
   readonly translator: Translator;
   readonly counts: Counts;
   readonly pages: PageRequester;
+  permits(attributes: Attributes): boolean;
 }
 
 /** `more`: take the next step. `waiting`: for a held access or a page response. A number: wait so many nanoseconds. */
@@ -135,10 +135,10 @@ export class Job {
 
   /** The verdict on a descriptor that needs no access to memory. */
   private begin(): StatusCode | undefined {
-    const { port, translator, counts } = this.bench;
+    const { translator, counts } = this.bench;
     const { opcode, attributes } = this;
     if (opcode === undefined) return 'invalid';
-    if (!port.allowsPrefix(attributes.pasid, attributes.privileged, attributes.execute)) return 'notEnabled';
+    if (!this.bench.permits(attributes)) return 'notEnabled';
     if (attributes.pasid !== NO_PASID) counts['pasid.descriptors']++;
     if (opcode === 'translate' && !translator.active) return 'notEnabled';
     if (opcode === 'stopPasid') return this.stopPasid();
