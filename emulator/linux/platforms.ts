@@ -15,8 +15,8 @@ export interface Platform {
   readonly carrierSlot: number;
   /** The qtest commands that write a doubleword of the carrier's configuration space. */
   configWrite(offset: number, value: number): string[];
-  /** The interrupt controller whose inputs our lines drive: its type, and its parent in QEMU's object tree. */
-  readonly interruptController: { readonly parent: string; readonly type: string; readonly inputs: number };
+  /** The QEMU type of the interrupt controller that our lines drive, unless we bring our own. */
+  readonly interruptController?: string;
   /** The console is port 0, and port 1 is the link for kernels without /dev/mem. */
   readonly serialPrefix: string;
   readonly kernelArguments: readonly string[];
@@ -33,7 +33,7 @@ const VIRT: Omit<Platform, 'cpu'> = {
   configWrite(offset, value) {
     return [`writel ${VIRT_ECAM + (this.carrierSlot << 15) + offset} ${value}`];
   },
-  interruptController: { parent: '/machine/unattached', type: 'arm_gic', inputs: 256 },
+  interruptController: 'arm_gic',
   serialPrefix: 'ttyAMA',
   // VFIO asks for a controller that isolates MSIs, which GICv2m does not.
   kernelArguments: ['earlycon', 'vfio_iommu_type1.allow_unsafe_interrupts=1', 'iommufd.allow_unsafe_interrupts=1'],
@@ -53,7 +53,6 @@ export const PLATFORMS: Record<Arch, Platform> = {
     configWrite(offset, value) {
       return [`outl 0xcf8 ${0x80000000 + (this.carrierSlot << 11) + offset}`, `outl 0xcfc ${value}`];
     },
-    interruptController: { parent: '/machine/i440fx', type: 'ioapic', inputs: 24 },
     serialPrefix: 'ttyS',
     // With interrupt remapping, the timer's interrupt through QEMU's IOAPIC never arrives.
     kernelArguments: ['earlyprintk=serial', 'no_timer_check'],

@@ -9,6 +9,7 @@ import type { Tool } from './tools/index.js';
 /** The descriptors that QEMU inherits. */
 const FD = { errors: 2, ram: 3, qtest: 4, qmp: 5, serialLink: 6 } as const;
 const PCI = { command: 0x04, bar0: 0x10, memoryAndBusMaster: 6 } as const;
+const BOARD_DEVICES = '/machine/unattached';
 const MAX_ERROR_TEXT = 4000;
 
 /** Files in QEMU's working folder. Relative names need none of the escapes that its options would ask of a path. */
@@ -59,7 +60,7 @@ export class Qemu {
   private readonly qtest: Duplex;
   private readonly qmp: Duplex;
   private readonly platform: Platform;
-  private interruptController = '';
+  private interruptController: string | undefined;
 
   constructor(options: QemuOptions) {
     const { tool, folder, ram, platform } = options;
@@ -106,11 +107,12 @@ export class Qemu {
     };
 
     await execute('qmp_capabilities');
-    const { parent, type } = platform.interruptController;
-    const children = (await execute('qom-list', { path: parent })) as { name: string; type: string }[];
-    const controller = children.find((child) => child.type === `child<${type}>`);
-    if (!controller) throw new Error(`QEMU has no ${type} in ${parent}`);
-    this.interruptController = `${parent}/${controller.name}`;
+    if (platform.interruptController) {
+      const children = (await execute('qom-list', { path: BOARD_DEVICES })) as { name: string; type: string }[];
+      const controller = children.find(({ type }) => type === `child<${platform.interruptController}>`);
+      if (!controller) throw new Error(`QEMU has no ${platform.interruptController} in ${BOARD_DEVICES}`);
+      this.interruptController = `${BOARD_DEVICES}/${controller.name}`;
+    }
 
     const commands = [
       ...platform.configWrite(PCI.bar0, platform.carrierBase),
@@ -128,7 +130,7 @@ export class Qemu {
 
   /** Drives an input of the interrupt controller. It cannot wait for the reply, as QEMU may be waiting for ours. */
   setLine(number: number, level: boolean): void {
-    if (number >= this.platform.interruptController.inputs) return;
+    if (this.interruptController === undefined) return;
     this.qtest.write(`set_irq_in ${this.interruptController} unnamed-gpio-in ${number} ${Number(level)}\n`);
   }
 }

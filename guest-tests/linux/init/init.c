@@ -233,6 +233,26 @@ static void finish_job(int status)
 	link_call("exit", code, sprintf(code, "%d", WIFEXITED(status) ? WEXITSTATUS(status) : 128 + WTERMSIG(status)));
 }
 
+static void type(const char *keys, size_t count)
+{
+	if (isatty(keyboard)) {
+		write(keyboard, keys, count);
+		return;
+	}
+	/* A kernel without pseudo-terminals gets the least of one: echo, the Enter key and end of file. */
+	char text[CHUNK];
+	size_t length = 0;
+
+	for (; length < count && length < sizeof(text) && keys[length] != CEOF; length++)
+		text[length] = keys[length] == '\r' ? '\n' : keys[length];
+	write(keyboard, text, length);
+	link_call("stdout", text, length);
+	if (length < count) {
+		close(keyboard);
+		keyboard = -1;
+	}
+}
+
 /* Carries out the host's next order, if it has one. Asking also shows it that the guest is alive. */
 static void take_order(void)
 {
@@ -242,7 +262,7 @@ static void take_order(void)
 	if (!strcmp(verb, "run") || !strcmp(verb, "interact"))
 		start_job(payload, !strcmp(verb, "interact"));
 	else if (!strcmp(verb, "input"))
-		write(keyboard, payload, order.bytes + order.length - payload);
+		type(payload, order.bytes + order.length - payload);
 	else if (!strcmp(verb, "kill"))
 		kill(-1, SIGKILL);
 }
