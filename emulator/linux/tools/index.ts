@@ -6,4 +6,4 @@ export { buildGuestModule } from './guest-module.js';
 export { compileGuestProgram, type ProgramOptions } from './guest-program.js';
 export { findQemu } from './qemu.js';
 export type { Tool } from './run.js';
-export { TEST_KERNELS, testKernel, type TestKernel, type TestKernelName } from './test-kernel.js';
+export { changedTestKernel, TEST_KERNELS, testKernel, type TestKernel, type TestKernelName } from './test-kernel.js';

@@ -10,7 +10,7 @@ import {
   writeFileSync,
 } from 'node:fs';
 import { availableParallelism } from 'node:os';
-import { join } from 'node:path';
+import { basename, dirname, join } from 'node:path';
 import { InputError } from '../../../devices/core/errors.js';
 import { cachePath, packagePath } from '../../paths.js';
 import { RELEASE, unpackPackages } from './apt.js';
@@ -23,12 +23,13 @@ import { pathWith, progress, run } from './run.js';
 import { debianToolchain, withoutBuildSettings } from './toolchain.js';
 
 const SOURCE_PACKAGE = 'linux-source-6.12';
-const IMAGES = { arm64: 'Image', amd64: 'bzImage' };
+const IMAGES = { arm64: 'Image', amd64: 'bzImage', armhf: 'zImage' };
 const COPY_LIFETIME_MS = 24 * 60 * 60 * 1000;
 
 const RECIPES = {
   arm64: { arch: 'arm64', fragments: ['common', 'arm64', 'pages-4k', 'mediatek'] },
   amd64: { arch: 'amd64', fragments: ['common', 'amd64'] },
+  armhf: { arch: 'armhf', fragments: ['armhf'] },
   'arm64-16k': { arch: 'arm64', fragments: ['common', 'arm64', 'pages-16k'] },
   'arm64-64k': { arch: 'arm64', fragments: ['common', 'arm64', 'pages-64k'] },
 } satisfies Record<string, { arch: keyof typeof IMAGES; fragments: string[] }>;
@@ -109,6 +110,10 @@ async function configure(make: Make, buildTree: string, wanted: string): Promise
   writeFileSync(applied, wanted);
 }
 
+function imageIn(buildTree: string, arch: Arch): string {
+  return join(buildTree, 'arch', ARCHES[arch].kernelArch, 'boot', IMAGES[arch]);
+}
+
 /** Builds a kernel and copies it out of its build tree, so that a later build cannot disturb a run that boots it. */
 async function build(name: TestKernelName, wanted: string, source: string, buildTree: string): Promise<string> {
   const { arch } = RECIPES[name];
@@ -117,10 +122,7 @@ async function build(name: TestKernelName, wanted: string, source: string, build
   await configure(make, buildTree, wanted);
   const target = IMAGES[arch];
   await make(target, 'modules');
-  const [image, config] = [
-    join(buildTree, 'arch', ARCHES[arch].kernelArch, 'boot', target),
-    join(buildTree, '.config'),
-  ];
+  const [image, config] = [imageIn(buildTree, arch), join(buildTree, '.config')];
   const modules = readFileSync(join(buildTree, 'modules.order'), 'utf8').match(/\S+(?=\.o$)/gm) ?? [];
   const outputs = [image, config, ...modules.map((module) => join(buildTree, `${module}.ko`))];
   const id = digest(...outputs.map((file) => readFileSync(file)));
@@ -178,4 +180,28 @@ export async function testKernel(name: TestKernelName, options: { rebuild?: bool
     buildTree,
     source,
   };
+}
+
+/**
+ * The image of a test kernel in which one source file has other text. It is built in a copy of the build tree, where
+ * Kbuild looks for a file first, so the shared source never changes.
+ */
+export async function changedTestKernel(name: TestKernelName, file: string, text: string): Promise<string> {
+  const { arch } = RECIPES[name];
+  const clean = await testKernel(name);
+  const entry = `changed-kernels/${name}/${digest(clean.image, file, text)}`;
+  const folder = await cached(entry, async (result, scratch) => {
+    const tree = join(scratch, 'build');
+    await withLock(`test-kernels/${name}`, () => run('cp', ['-a', clean.buildTree, tree]));
+    const [from, to] = [dirname(join(clean.source, file)), dirname(join(tree, file))];
+    // A C file includes the header beside it, so it must come along.
+    const users = file.endsWith('.h') ? readdirSync(from).filter((each) => each.endsWith('.c')) : [];
+    for (const each of users) copyFileSync(join(from, each), join(to, each));
+    writeFileSync(join(to, basename(file)), text);
+    await (
+      await kbuild(arch, clean.source, tree)
+    )(IMAGES[arch]);
+    copyFileSync(imageIn(tree, arch), join(result, 'image'));
+  });
+  return join(folder, 'image');
 }
