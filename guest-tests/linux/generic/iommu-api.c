@@ -1,6 +1,6 @@
 /*
- * @test [page_sizes] IOMMU API: checked data through each page size, and none after unmap
  * @test [report] IOMMU API: the driver reports the address of an access after unmap
+ * @test [page_sizes] IOMMU API: checked data through each page size, and none after unmap
  * @test [ranges] IOMMU API: unmaps of several pages, aligned or not, take effect on each page
  * @test [tables] IOMMU API: a freed table is forgotten, and a large page can take its place
  * @test [replace] IOMMU API: a device follows each change of its domain
@@ -56,6 +56,7 @@ static bool is_reported(struct engine *engine, uint64_t iova)
 	return reported;
 }
 
+/* It runs first, before the other tests' faults have used up the driver's rate limit. */
 static void test_report(struct engine *engine)
 {
 	struct domain *domain = new_attached_domain(engine);
