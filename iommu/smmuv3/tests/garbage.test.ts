@@ -15,6 +15,7 @@ function abuse(seed, properties, mode) {
   const bench = new Bench(properties, mode, true).start();
   bench.board.trace.events.subscribe(() => undefined);
   const { map, s1, s2, cd, ste } = bench.nested();
+  bench.change(cd, at(random.below(8), 42));
   const words = [0, 1, 2, 3].flatMap((i) => [cd + 8 * i, ste + 8 * i]);
   for (const page of [0, 0x1000, 0x20_0000]) words.push(map(page, page, S1_RW), s2.map(page, DATA, S2_RW));
   words.push(s1.root, s2.root, s1.slot(0, 2), s2.slot(0, 2), s2.slot(cd));
