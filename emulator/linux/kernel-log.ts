@@ -30,6 +30,7 @@ const HARMLESS = [
   /MSI interrupts are not secure/,
   /loading out-of-tree module taints kernel/,
   /module verification failed/,
+  /^vfio-pci \S+ (resetting|reset done)$/,
 ];
 
 interface Line {
