@@ -1,0 +1,84 @@
+/** For differential tests: our machine over qtest, as QEMU's is, and the two test devices that both have. */
+import { spawn } from 'node:child_process';
+import { once } from 'node:events';
+import { join } from 'node:path';
+import { MiB, split64 } from '../../../devices/core/bits.js';
+import { MILLISECOND } from '../../../devices/core/clock.js';
+import { EDU, EDU_BUFFER, EDU_COMMAND } from '../../../devices/endpoints/edu/registers.js';
+import { TESTDEV } from '../../../devices/endpoints/iommu-testdev/registers.js';
+import { killOnExit, temporaryFolder } from '../../cleanup.js';
+import { packagePath } from '../../paths.js';
+import { QtestClient } from '../../qtest/client.js';
+import type { HostBus } from '../bus.js';
+
+export const TESTDEV_SLOT = 4;
+export const EDU_SLOT = 5;
+
+/** The `--device` values for us, which are also the `-device` values for QEMU. */
+export const PEER_DEVICES = [`iommu-testdev,addr=${TESTDEV_SLOT}`, `edu,addr=${EDU_SLOT},dma_mask=0xffffffffffffffff`];
+
+const CONFIG = { command: 0x04, bar0: 0x10 };
+const MEMORY_AND_BUS_MASTER = 6;
+const EDU_DELAY = 100 * MILLISECOND;
+
+/** Starts `iommulab run` with these arguments, and connects to it. */
+export async function startQtestMachine(args: readonly string[]): Promise<{ bus: QtestClient; close(): void }> {
+  const folder = temporaryFolder();
+  const socket = join(folder.path, 'qtest');
+  const child = spawn(process.execPath, [packagePath('dist/iommulab.js'), 'run', ...args, '--qtest', socket], {
+    stdio: ['ignore', 'pipe', 'inherit'],
+  });
+  const kill = killOnExit(child);
+  await Promise.race([once(child.stdout, 'data'), once(child, 'exit')]);
+  const bus = new QtestClient(socket);
+  const close = (): void => {
+    bus.close();
+    kill();
+    folder.remove();
+  };
+  return { bus, close };
+}
+
+export class PeerDevices {
+  private readonly testdev: number;
+  private readonly edu: number;
+
+  /** @param window 2 MiB of PCI memory space for the BARs. */
+  constructor(
+    private readonly bus: HostBus,
+    window: number,
+    writeConfig: (slot: number, offset: number, value: number) => void,
+  ) {
+    this.edu = window;
+    this.testdev = window + MiB;
+    for (const [slot, base] of [
+      [EDU_SLOT, this.edu],
+      [TESTDEV_SLOT, this.testdev],
+    ]) {
+      writeConfig(slot, CONFIG.bar0, base);
+      writeConfig(slot, CONFIG.command, MEMORY_AND_BUS_MASTER);
+    }
+  }
+
+  /** `iommu-testdev` writes its pattern, and looks for it at `physical`. Returns its result register. */
+  writePattern(iova: bigint, length: number, physical: number): number {
+    const [iovaLow, iovaHigh] = split64(iova);
+    const [physicalLow, physicalHigh] = split64(physical);
+    const values = { iovaLow, iovaHigh, physicalLow, physicalHigh, length, doorbell: 1 };
+    for (const [name, value] of Object.entries(values))
+      this.bus.write(this.testdev + TESTDEV[name as keyof typeof values], 4, value);
+    this.bus.read(this.testdev + TESTDEV.trigger, 4);
+    return this.bus.read(this.testdev + TESTDEV.result, 4);
+  }
+
+  /** `edu` reads into its buffer, or writes from it. */
+  transfer(direction: 'read' | 'write', iova: bigint, length: number): void {
+    const { bus, edu } = this;
+    const buffer = BigInt(EDU_BUFFER.address);
+    bus.write64(edu + EDU.dmaSource, direction === 'read' ? iova : buffer);
+    bus.write64(edu + EDU.dmaDestination, direction === 'read' ? buffer : iova);
+    bus.write64(edu + EDU.dmaCount, BigInt(length));
+    bus.write(edu + EDU.dmaCommand, 4, EDU_COMMAND.run | (direction === 'write' ? EDU_COMMAND.toMemory : 0));
+    bus.delay(EDU_DELAY);
+  }
+}
