@@ -55,6 +55,7 @@ export class Lab {
       unplug: action('ID', (id) => machine.unplug(id)),
       yank: action('ID', (id) => machine.unplug(id, { surprise: true })),
       inject: action('KIND[,KEY=VALUE]...', (fault) => machine.inject(fault)),
+      error: action('ID NAME', (id, name) => machine.raisePciError(id, name)),
       checkpoint: action('', () => machine.checkpoint()),
       allow: action('PATTERN', (pattern) => log.allow(new RegExp(pattern))),
       logged: { usage: 'PATTERN', run: (pattern) => log.claim(matching(new RegExp(pattern))) },

@@ -12,6 +12,8 @@ export interface Overrides {
   readonly devices?: readonly DeviceSpec[];
   /** Values by `ID.KEY`. The ID `pci` stands for the root complex. */
   readonly set?: Readonly<Mapping>;
+  /** @internal The machine's `linux.testDevices` count as default devices too. */
+  readonly testDevices?: boolean;
 }
 
 type EntryList = 'blocks' | 'iommus' | 'devices' | 'defaultDevices';
@@ -30,7 +32,8 @@ export class UnknownIdError extends InputError {}
 /** These mean something else where an id may stand. */
 const RESERVED_IDS = ['pci', 'platform', 'machine', 'none'];
 
-export function describeSource(source: MachineSource, { devices: added = [], set = {} }: Overrides): Description {
+export function describeSource(source: MachineSource, overrides: Overrides): Description {
+  const { devices: added = [], set = {}, testDevices = false } = overrides;
   const data = check(versionSchema, source.data, source.locate) as Mapping;
   const settings = Object.entries(set).map(([name, value]) => parseSetting(name, value));
 
@@ -39,16 +42,17 @@ export function describeSource(source: MachineSource, { devices: added = [], set
   const locate: Locator = (path) => (pci && path[0] === 'pci' ? pci.locate(path.slice(1)) : source.locate(path));
   const file = check(machineSchema, pci ? { ...data, pci: { ...pci.values } } : data, locate);
 
-  const entriesOf = (list: EntryList): Entry[] =>
-    file[list].map((values, index) => {
+  const entriesOf = (list: EntryList | 'testDevices'): Entry[] =>
+    (list === 'testDevices' ? file.linux[list] : file[list]).map((values, index) => {
       const anchored = typeof values.file === 'string' && { file: resolve(source.folder, values.file) };
-      return new Entry({ ...values, ...anchored }, (path) => locate([list, index, ...path]));
+      return new Entry({ ...values, ...anchored }, (path) => locate([...(list === 'testDevices' ? ['linux'] : []), list, index, ...path]));
     });
   const blocks = entriesOf('blocks');
   const iommus = entriesOf('iommus');
   const devices = [
     ...entriesOf('devices'),
     ...(added.length > 0 ? added.map((spec) => Entry.fromSpec(spec)) : entriesOf('defaultDevices')),
+    ...(testDevices && added.length === 0 ? entriesOf('testDevices') : []),
   ];
   if (devices.length > MAX_DEVICES) throw new InputError(`a machine has at most ${MAX_DEVICES} devices`);
   const msiControllers = file.msiControllers ?? [{ id: 'msi0', base: ARCHITECTURES[file.cpu].msi.base }];

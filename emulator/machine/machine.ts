@@ -145,6 +145,12 @@ export class Machine implements Board {
     inject(this, this.injector, fault);
   }
 
+  /** Has a PCI function detect an error, such as `BadTlp` or `CompleterAbort`. A VF's id is `PF.vfN`. */
+  raisePciError(id: string, error: string): void {
+    if (!this.pci) throw new InputError(`${this.name} has no PCIe`);
+    this.pci.raiseError(id, error);
+  }
+
   /** Tells the sanitizer that every unmap so far has returned, and that none is waiting for a deferred flush. */
   checkpoint(): void {
     this.sanitizer.review('checkpoint');

@@ -7,6 +7,7 @@ import type { Component, Context, JsonObject } from '../../devices/core/componen
 import type { DeviceTreeNode } from '../../devices/core/device-tree.js';
 import { InputError } from '../../devices/core/errors.js';
 import type { InterruptLine } from '../../devices/core/interrupts.js';
+import { quote } from '../../devices/core/properties.js';
 import type { DeviceType } from '../../devices/endpoints/device-type.js';
 import { formatBdf, formatDevfn } from '../../devices/pci/bdf.js';
 import { Bridge } from '../../devices/pci/bridge.js';
@@ -16,6 +17,7 @@ import type { PciDevice, PciEndpoint } from '../../devices/pci/endpoint.js';
 import type { PciFunction } from '../../devices/pci/function.js';
 import { IdMap } from '../../devices/pci/id-map.js';
 import { FABRIC_DEVICE, FABRIC_VENDOR } from '../../devices/pci/ids.js';
+import { CORRECTABLE, UNCORRECTABLE, type PciError } from '../../devices/pci/registers/index.js';
 import { RootComplex, type PciErrorReport } from '../../devices/pci/root-complex.js';
 import { hostBridgeNode } from './pci-device-tree.js';
 import { iommuMapOf, msiMapOf } from './pci-maps.js';
@@ -149,13 +151,20 @@ export class PciAssembly {
     const [, name, index] = /^(.*?)(?:\.vf(\d+))?$/s.exec(id) ?? [];
     const named = this.root.functions.get(name);
     const found = index === undefined ? named : named instanceof EndpointFunction && named.sriov?.vfs[Number(index)];
-    if (!found) throw new InputError(`there is no PCI function "${id}"; ${suggest(id, this.ids)}`);
+    if (!found) throw new InputError(`there is no PCI function ${quote(id)}; ${suggest(id, this.ids)}`);
     return found;
   }
 
   /** Resets one endpoint from outside configuration space, as a platform's reset line does. It acts like an FLR. */
   resetByFirmware(rid: number): void {
     this.root.endpointAt(rid)?.reset('function');
+  }
+
+  raiseError(id: string, name: string): void {
+    const known = Object.keys({ ...UNCORRECTABLE, ...CORRECTABLE }) as PciError[];
+    const error = known.find((each) => each.toLowerCase() === name.toLowerCase());
+    if (!error) throw new InputError(`there is no PCI error ${quote(name)}; the errors are ${known.join(', ')}`);
+    this.function(id).reportError(error);
   }
 
   /** The vendor and device IDs of the functions with ACS, as `1234:1b01`. */

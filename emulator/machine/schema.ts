@@ -50,6 +50,7 @@ const linux = z.strictObject({
   modules: list(text(256)).default([]),
   append: text().default(''),
   qemuCpu: text(256).optional(),
+  testDevices: entries(MAX_DEVICES),
   variants: z.array(variant).max(64).default([]),
 });
 
