@@ -115,7 +115,8 @@ async function linux(spec: string, flags: LinuxFlags): Promise<void> {
   const { chooseKernel } = await import('../linux/kernel.js');
   const { resolveLoads } = await import('../linux/load.js');
   const { runOnMachine } = await import('../linux/run.js');
-  const base = await loadMachine(spec, machineOptions(flags));
+  const options = { ...machineOptions(flags), testDevices: flags.run === undefined && !flags.shell };
+  const base = await loadMachine(spec, options);
   const work = await workFor(base, flags).finally(() => base.close());
   if (flags.list && work.kind === 'tests') {
     const tests = work.tests.map(({ name }) => ({ name, machine: base.name }));
@@ -133,7 +134,7 @@ async function linux(spec: string, flags: LinuxFlags): Promise<void> {
   for (const variant of flags.thorough && variants.length > 0 ? variants : [undefined]) {
     // What the user asked for holds in every variant.
     const set = { ...variant?.set, ...flags.set };
-    const machine = await loadMachine(spec, { ...machineOptions(flags), set, caches: flags.caches ?? variant?.caches });
+    const machine = await loadMachine(spec, { ...options, set, caches: flags.caches ?? variant?.caches });
     logFindings(machine);
     if (variant && quiet) warn(`variant: ${variant.name}`);
     await runOnMachine(machine, {

@@ -45,7 +45,9 @@ export function describeSource(source: MachineSource, overrides: Overrides): Des
   const entriesOf = (list: EntryList | 'testDevices'): Entry[] =>
     (list === 'testDevices' ? file.linux[list] : file[list]).map((values, index) => {
       const anchored = typeof values.file === 'string' && { file: resolve(source.folder, values.file) };
-      return new Entry({ ...values, ...anchored }, (path) => locate([...(list === 'testDevices' ? ['linux'] : []), list, index, ...path]));
+      return new Entry({ ...values, ...anchored }, (path) =>
+        locate([...(list === 'testDevices' ? ['linux'] : []), list, index, ...path]),
+      );
     });
   const blocks = entriesOf('blocks');
   const iommus = entriesOf('iommus');

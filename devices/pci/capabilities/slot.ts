@@ -22,6 +22,8 @@ export class Slot {
   ) {
     file.preset(EXPRESS.Capabilities.SlotImplemented, true);
     file.preset(SlotCapabilities.PhysicalSlot, number);
+    file.preset(SlotControl.AttentionIndicator, INDICATOR.off);
+    file.preset(SlotControl.PowerIndicator, INDICATOR.on);
     if (!hotplug) {
       freeze(file, SlotControl);
       return;
@@ -31,8 +33,6 @@ export class Slot {
       file.preset(field, true);
     file.preset(SlotCapabilities.HotPlugSurprise, true);
     file.preset(SlotCapabilities.HotPlugCapable, true);
-    file.preset(SlotControl.AttentionIndicator, INDICATOR.off);
-    file.preset(SlotControl.PowerIndicator, INDICATOR.on);
     file.onWrite(SlotControl, () => file.set(SlotStatus.CommandCompleted, true));
   }
 

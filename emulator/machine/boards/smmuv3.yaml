@@ -20,3 +20,22 @@ defaultDevices:
 linux:
   # Linux offers shared virtual addressing only if the SMMU's addresses are as wide as the CPU's.
   qemuCpu: neoverse-n1
+  testDevices:
+    - { id: pci-port, type: root-port }
+    - { id: pci-card, type: iommu-testdev, bus: pci-port, express: true }
+    - { id: pci-open-port, type: root-port, acs: false }
+    - { id: pci-open-card, type: iommu-testdev, bus: pci-open-port, express: true }
+    - { id: pci-slot, type: root-port }
+    - { id: pci-switch-root, type: root-port, hotplug: false }
+    - { id: pci-switch, type: switch, bus: pci-switch-root }
+    - { id: pci-switch-port, type: switch-port, bus: pci-switch, hotplug: false }
+    - { id: pci-switched, type: iommu-testdev, bus: pci-switch-port, express: true }
+    - { id: pci-switch-port2, type: switch-port, bus: pci-switch, hotplug: false }
+    - { id: pci-switched2, type: iommu-testdev, bus: pci-switch-port2, express: true }
+    - { id: pci-twin0, type: iommu-testdev, addr: '1d.0' }
+    - { id: pci-twin1, type: iommu-testdev, addr: '1d.1' }
+    - { id: pci-acs0, type: iommu-testdev, addr: '1e.0', express: true, acs: true }
+    - { id: pci-acs1, type: iommu-testdev, addr: '1e.1', express: true, acs: true }
+    - { id: pci-bridge, type: pci-bridge }
+    - { id: pci-bridged, type: iommu-testdev, bus: pci-bridge, addr: 1 }
+    - { id: pci-quirk, type: iommu-testdev, quirk: dma-function-1 }

@@ -20,13 +20,12 @@
 #include "fabric.h"
 
 /* With a device tree, a device joins its group only when a driver binds to it. */
-static char *bound(const char *id)
+static void join_group(const char *sysfs)
 {
-	char *sysfs = sysfs_of(id);
-
-	if (!link_name(format("%s/iommu_group", sysfs)))
-		bind_driver(sysfs, "pci-stub");
-	return sysfs;
+	if (exists(format("%s/iommu_group", sysfs)))
+		return;
+	bind_driver(sysfs, "pci-stub");
+	unbind_driver(sysfs);
 }
 
 int main(int argc, char **argv)
@@ -36,12 +35,6 @@ int main(int argc, char **argv)
 	glob_t group;
 
 	check_equal(argc, 2);
-	sysfs_of(strtok(format("%s", argv[1]), " "));
-	for (char *id = strtok(format("%s", lab("devices")), "\n"), *next; id; id = next) {
-		next = strtok(NULL, "\n");
-		if (!strncmp(id, "pci-", 4))
-			bound(id);
-	}
 	for (char *rest = argv[1], *id; (id = strsep(&rest, " "));) {
 		bool optional = strchr(id, '?');
 
@@ -49,6 +42,9 @@ int main(int argc, char **argv)
 		if (!optional || has_device(id))
 			members[count++] = sysfs_of(id);
 	}
+	for (char *rest = lab("devices"), *id; (id = strsep(&rest, "\n"));)
+		if (!strncmp(id, "pci-", 4))
+			join_group(fact(id, "sysfs"));
 
 	for (size_t i = 0; i < count; i++)
 		check(exists(format("%s/iommu_group/devices/%s", members[0], basename(members[i]))));
