@@ -1,5 +1,6 @@
 /** A function with a type 1 header: a root port, a port of a switch, or a PCI Express to PCI bridge. */
 import { join32, PAGE_SIZE } from '../core/bits.js';
+import { MILLISECOND, type Timer } from '../core/clock.js';
 import type { Context } from '../core/component.js';
 import type { DmaRequest, DmaStatus } from '../core/dma.js';
 import { PciBus, type Access, type BusKind, type Claim, type Target } from './bus.js';
@@ -14,6 +15,9 @@ import { Interrupts } from './interrupts.js';
 import { ACS, EXPRESS, HEADER, TYPE1, WINDOW_GRANULE } from './registers/index.js';
 
 const BRIDGE_CLASS = 0x060400;
+
+/** Software may find a new card by itself, and would then take a press of the button as a wish to remove it. */
+const BUTTON_DELAY = 250 * MILLISECOND;
 
 const BUS_BEHIND: Record<PciBridge['bridge'], BusKind> = {
   rootPort: 'link',
@@ -32,6 +36,9 @@ export class Bridge extends PciFunction {
   subordinate = 0;
   /** Someone has pressed the button, and takes the card out once its power is off. */
   private removalWanted = false;
+  /** Someone has inserted a card, and presses the button unless the slot gets power anyway. */
+  private powerWanted = false;
+  private readonly buttonTimer: Timer;
   private powered = true;
   private hotplugEvent = false;
   private errorEvent = false;
@@ -54,7 +61,9 @@ export class Bridge extends PciFunction {
     this.aer = addAer(this, type === 'rootPort');
     if (acs) this.acs = addAcs(this.config, true);
     this.slot = downstream ? new Slot(this.express, bus.root.takeSlotNumber(), hotplug) : undefined;
+    this.buttonTimer = this.clock.timer(`${this.id}.button`, () => this.askForPower());
     this.followLink();
+    this.slot?.start();
   }
 
   get forwardsAri(): boolean {
@@ -122,10 +131,9 @@ export class Bridge extends PciFunction {
 
   /** Function 0 of a device has appeared behind it: before power-on, or by hot-plug. */
   cardInserted(hot: boolean): void {
-    // A slot without power cannot raise its link, so whoever inserts the card presses the button too.
-    if (hot && !this.powered) this.slot?.pressButton();
+    this.powerWanted = hot;
     this.followLink();
-    if (!hot) this.slot?.clearEvents();
+    if (!hot) this.slot?.start();
     this.followEvents();
   }
 
@@ -144,7 +152,7 @@ export class Bridge extends PciFunction {
     this.removalWanted = false;
     this.hotplugEvent = this.errorEvent = false;
     super.reset(kind);
-    this.slot?.clearEvents();
+    this.slot?.start();
   }
 
   protected override refresh(): void {
@@ -189,8 +197,14 @@ export class Bridge extends PciFunction {
     return undefined;
   }
 
+  private askForPower(): void {
+    this.powerWanted = false;
+    this.slot?.pressButton();
+    this.followEvents();
+  }
+
   private pullCard(): void {
-    this.removalWanted = false;
+    this.removalWanted = this.powerWanted = false;
     this.secondary.removeAll();
   }
 
@@ -208,6 +222,9 @@ export class Bridge extends PciFunction {
     this.powered = powered;
     secondary.up = up;
     slot?.show(present, up);
+    if (powered) this.powerWanted = false;
+    if (this.powerWanted && slot?.idle) this.buttonTimer.arm(BUTTON_DELAY);
+    else this.buttonTimer.cancel();
   }
 
   /** §6.7.3.4, §6.2.4.1.2: each condition is a level for INTx, and sends a message when it becomes true. */

@@ -23,7 +23,6 @@ export class Slot {
     file.preset(EXPRESS.Capabilities.SlotImplemented, true);
     file.preset(SlotCapabilities.PhysicalSlot, number);
     file.preset(SlotControl.AttentionIndicator, INDICATOR.off);
-    file.preset(SlotControl.PowerIndicator, INDICATOR.on);
     if (!hotplug) {
       freeze(file, SlotControl);
       return;
@@ -40,6 +39,11 @@ export class Slot {
     return !this.file.isSet(SlotControl.PowerOff);
   }
 
+  /** Software has finished with the slot, and shows it. */
+  get idle(): boolean {
+    return !this.powered && this.file.get(SlotControl.PowerIndicator) === INDICATOR.off;
+  }
+
   get wantsInterrupt(): boolean {
     const { file } = this;
     if (!file.isSet(SlotControl.HotPlugInterruptEnable)) return false;
@@ -51,8 +55,10 @@ export class Slot {
   }
 
   /** What is in the slot at a reset is no news to software. */
-  clearEvents(): void {
-    for (const [event] of EVENTS) this.file.set(event, false);
+  start(): void {
+    const { file } = this;
+    for (const [event] of EVENTS) file.set(event, false);
+    file.set(SlotControl.PowerIndicator, file.isSet(SlotStatus.Present) ? INDICATOR.on : INDICATOR.off);
   }
 
   show(present: boolean, linkActive: boolean): void {

@@ -103,19 +103,28 @@ describe('hot-plug', () => {
     expect([bench.highLines(), bench.config(0x100).read(0x0e, 1)]).toEqual([[], 0x80]);
   });
 
-  test('a card in a slot without power waits for it', () => {
+  test('the button is pressed for a card in a slot without power, once its indicator is off', () => {
     const { bench, express, take } = slotOf([]);
-    express.write(0x18, ENABLES | POWER_OFF, 2);
+    express.write(0x18, ENABLES | POWER_OFF | 0x200, 2);
     take();
     bench.enableMsi('rp', 9);
     bench.add('plug', 'probe a bus=rp');
-    expect([take(), bench.messages.length, bench.config('a').read(0)]).toEqual([
-      PRESENT | PRESENCE_CHANGED | BUTTON,
-      1,
-      ONES,
-    ]);
+    bench.board.clock.advance(1e9);
+    expect([take(), bench.messages.length, bench.config('a').read(0)]).toEqual([PRESENT | PRESENCE_CHANGED, 1, ONES]);
+    express.write(0x18, ENABLES | POWER_OFF | 0x300, 2);
+    bench.board.clock.advance(1e9);
+    expect([take(), bench.messages.length]).toEqual([PRESENT | BUTTON | COMPLETED, 2]);
     express.write(0x18, ENABLES, 2);
     expect([take(), bench.config('a').read(0, 2)]).toEqual([PRESENT | LINK_CHANGED | COMPLETED, 0xabcd]);
+  });
+
+  test('it is not pressed when software finds the card by itself', () => {
+    const { bench, express, take } = slotOf([]);
+    express.write(0x18, ENABLES | POWER_OFF | 0x300, 2);
+    bench.add('plug', 'probe a bus=rp');
+    express.write(0x18, ENABLES | 0x100, 2);
+    bench.board.clock.advance(1e9);
+    expect(take() & BUTTON).toBe(0);
   });
 
   test('an orderly removal waits until software cuts the power', () => {

@@ -28,6 +28,6 @@ int main(void)
 	check_equal(take_events(error, PATIENCE), 1);
 	check(strstr(read_file(format("%s/aer_dev_nonfatal", sysfs)), "CmpltAbrt 1"));
 	wait_until(dmesg_has("device recovery successful"));
-	check_dma(vfio, vfio_map_region(vfio.device, VFIO_PCI_BAR0_REGION_INDEX));
+	check(dma_arrives(vfio, vfio_map_region(vfio.device, VFIO_PCI_BAR0_REGION_INDEX)));
 	return 0;
 }

@@ -26,14 +26,14 @@ void testdev_write(void *registers, uint32_t address)
 	read32(registers, TESTDEV_TRIGGER);
 }
 
-void check_dma(struct vfio vfio, void *registers)
+bool dma_arrives(struct vfio vfio, void *registers)
 {
 	void *page = allocate_pages(getpagesize(), 0);
 
 	vfio_map(vfio, page, IOVA, getpagesize(), VFIO_READ_WRITE);
 	testdev_write(registers, IOVA);
-	check_equal(read32(page, 0), 0x12345678);
 	vfio_unmap(vfio, IOVA, getpagesize());
+	return read32(page, 0) == 0x12345678;
 }
 
 void check_dma_of(const char *sysfs)
@@ -41,7 +41,7 @@ void check_dma_of(const char *sysfs)
 	struct vfio vfio = vfio_open(sysfs);
 	void *registers = vfio_map_region(vfio.device, VFIO_PCI_BAR0_REGION_INDEX);
 
-	check_dma(vfio, registers);
+	check(dma_arrives(vfio, registers));
 	munmap(registers, getpagesize());
 	vfio_close(vfio);
 }

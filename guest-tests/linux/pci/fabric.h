@@ -12,9 +12,9 @@ bool has_device(const char *id);
 char *sysfs_of(const char *id);
 /* Has an iommu-testdev write 0x12345678 at an address. */
 void testdev_write(void *registers, uint32_t address);
-/* Checks that an iommu-testdev reaches a page that its container maps. */
-void check_dma(struct vfio vfio, void *registers);
-/* The same through a container of its own, which it closes again. */
+/* Whether an iommu-testdev reaches a page that its container maps. */
+bool dma_arrives(struct vfio vfio, void *registers);
+/* Checks that, through a container of its own, which it closes again. */
 void check_dma_of(const char *sysfs);
 
 #endif

@@ -2,7 +2,7 @@
  * @test [pci-card] a device behind a root port with ACS has a group to itself
  * @test [pci-switched] a device behind a switch with ACS has a group to itself
  * @test [pci-open-card pci-open-port] a device shares its group with a root port that has no ACS
- * @test [pci-bridged pci-bridge pci-bridged2?] devices behind a PCI bridge share its group and its requester ID
+ * @test [pci-bridged pci-bridge pci-bridged2?] devices behind a PCI bridge share its group
  * @test [pci-twin0 pci-twin1] the functions of a device without ACS share a group
  * @test [pci-acs0] a function with ACS has a group to itself
  * @test [pci-quirk pci-quirk-owner?] a function whose DMA has another's requester ID is grouped and mapped by that ID
@@ -50,6 +50,8 @@ int main(int argc, char **argv)
 		check(exists(format("%s/iommu_group/devices/%s", members[0], basename(members[i]))));
 	check(!glob(format("%s/iommu_group/devices/*", members[0]), 0, NULL, &group));
 	check_equal(group.gl_pathc, count);
-	check_dma_of(members[0]);
+	/* bridge-alias.c does the DMA behind a PCI bridge. */
+	if (strcmp(argv[1], "pci-bridged"))
+		check_dma_of(members[0]);
 	return 0;
 }

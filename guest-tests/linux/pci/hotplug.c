@@ -40,7 +40,7 @@ static void yank_while_open(const char *sysfs)
 	int request;
 
 	vfio_enable_interrupts(vfio.device, VFIO_PCI_REQ_IRQ_INDEX, 1, &request);
-	check_dma(vfio, registers);
+	check(dma_arrives(vfio, registers));
 	lab("yank", CARD);
 	check_equal(read32(registers, TESTDEV_LENGTH), 0xffffffff);
 	check(take_events(request, PATIENCE));

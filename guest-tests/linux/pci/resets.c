@@ -27,6 +27,6 @@ int main(int argc, char **argv)
 	check_equal(counter(CARD, resets), before + 1);
 	/* That the register answers at all shows that Linux could restore the BAR. */
 	check_equal(read32(registers, TESTDEV_LENGTH), 0);
-	check_dma(vfio, registers);
+	check(dma_arrives(vfio, registers));
 	return 0;
 }
