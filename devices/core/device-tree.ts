@@ -22,6 +22,8 @@ export interface DeviceTreeNode {
   readonly children?: readonly DeviceTreeNode[];
   /** Nodes without registers that go beside this one, such as the clock that it provides. */
   readonly siblings?: readonly DeviceTreeNode[];
+  /** A bus of its own for a component's node to stand in. The machine adds what makes addresses pass through it. */
+  readonly bus?: DeviceTreeNode;
 }
 
 /** An address or size as two cells. */

@@ -121,7 +121,9 @@ function partNodes(machine: Machine, { id, platform }: Part): DeviceTreeNode[] {
     ...node.properties,
     ...platform.master?.port.deviceTree,
   };
-  return [located(node.name, platform.base, platform.component.size, { ...node, label: id, properties })];
+  const placed = located(node.name, platform.base, platform.component.size, { ...node, label: id, properties });
+  if (!node.bus) return [placed];
+  return [{ ...node.bus, properties: { ...node.bus.properties, ...ADDRESS_CELLS, ranges: true }, children: [placed] }];
 }
 
 export function deviceTreeBlob(machine: Machine, { cpus = 1, nodes = [] }: DeviceTreeOptions = {}): Buffer {

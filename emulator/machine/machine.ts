@@ -249,13 +249,18 @@ export class Machine implements Board {
       const cause = this.pci ? 'cannot go on the platform bus' : `needs PCIe, which ${this.name} does not have`;
       throw new InputError(`${entry.locate([])}: ${type.name} ${cause}`);
     }
-    const { base, iommu: iommuId = [...this.iommus.keys()].at(0) ?? 'none' } = entry.take(ENTRY_KEYS.platformDevice);
+    const { base, iommu: iommuId = this.defaultIommu() } = entry.take(ENTRY_KEYS.platformDevice);
     const master = iommuId === 'none' ? undefined : this.connectMaster(entry, id, iommuId);
     const properties = entry.properties(type);
     const route = master ? new MasterRoute(master.port) : this.memory;
     const component = entry.build(() => create({ ...this.platformContext(id), route }, properties));
     const part = { id, type: type.name, role: 'device', properties: { ...(properties as object), ...common } } as const;
     this.place(entry, part, component, base, master);
+  }
+
+  private defaultIommu(): string {
+    const all = [...this.iommus];
+    return (all.find(([, { iommu }]) => !iommu.isOccupied) ?? all.at(0))?.[0] ?? 'none';
   }
 
   private connectMaster(entry: Entry, id: string, iommuId: string): NonNullable<Part['platform']>['master'] {

@@ -6,7 +6,13 @@ import { edu } from '../../devices/endpoints/edu/edu.js';
 import { iommuTestdev } from '../../devices/endpoints/iommu-testdev/iommu-testdev.js';
 import { nvme } from '../../devices/endpoints/nvme/index.js';
 import { BRIDGE_TYPES } from '../../devices/pci/bridge-types.js';
+import { gate } from '../../devices/soc/gate.js';
 import type { IommuType } from '../../iommu/common/iommu.js';
+import { infracfg } from '../../iommu/m4u/infracfg.js';
+import { m4u } from '../../iommu/m4u/m4u.js';
+import { smiCommon, smiLarb } from '../../iommu/m4u/smi.js';
+import { dspSystem } from '../../iommu/omap/dsp-system.js';
+import { omap } from '../../iommu/omap/mmu.js';
 import { smmuv3 } from '../../iommu/smmuv3/smmu.js';
 import { vtd } from '../../iommu/vtd/index.js';
 
@@ -14,10 +20,17 @@ export const IOMMU_TYPES: readonly IommuType[] = [
   //
   smmuv3,
   vtd,
+  m4u,
+  omap,
 ];
 
 export const BLOCK_TYPES: readonly BlockType[] = [
   //
+  gate,
+  smiCommon,
+  smiLarb,
+  infracfg,
+  dspSystem,
 ];
 
 export const DEVICE_TYPES: readonly DeviceType<unknown>[] = [

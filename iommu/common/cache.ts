@@ -166,9 +166,15 @@ export class Cache<Value, TagField extends string = never> {
 
   /** Starts an invalidation. Software may rely on it only after `sync`, and a lazy cache waits until then. */
   invalidate(scope: Scope<TagField>): void {
+    if (this.owner.cacheMode === 'lazy') return this.start(scope);
     this.observer?.invalidated(scope);
-    if (this.owner.cacheMode !== 'lazy') this.apply(scope);
-    else if (this.deferred.push(scope) > MAX_DEFERRED) this.sync();
+    this.apply(scope);
+  }
+
+  /** Starts an invalidation that takes time in every mode. It has no effect until `settle` or `sync`. */
+  start(scope: Scope<TagField>): void {
+    this.observer?.invalidated(scope);
+    if (this.deferred.push(scope) > MAX_DEFERRED) this.sync();
   }
 
   /** An invalidation of this scope leaves this cache out, as a leaf-only one does a walk cache. Reports say why. */
@@ -183,6 +189,11 @@ export class Cache<Value, TagField extends string = never> {
   /** Completes the invalidations that have been started. */
   sync(): void {
     this.observer?.synced();
+    this.settle();
+  }
+
+  /** Lets the invalidations that have been started take effect, although software has not waited for them. */
+  settle(): void {
     if (this.deferred.length === 0) return;
     const scopes = this.deferred;
     this.deferred = [];

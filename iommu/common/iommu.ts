@@ -33,6 +33,8 @@ export interface MasterPort {
 export interface Iommu<Master = unknown> extends PlatformComponent, TranslationAgent {
   /** The kinds of fault for which it asks the injector. */
   readonly injectable?: readonly FaultKind[];
+  /** It is meant for one master and has one, so a device that names no IOMMU goes to the next if there is any. */
+  readonly isOccupied?: boolean;
   /** Connects a platform device, choosing for it whatever its entry leaves open. It throws InputError on a clash. */
   connectMaster?(id: string, master: Master): MasterPort;
 }

@@ -1,0 +1,104 @@
+/** Translation through a main TLB for each MMU, and the prefetch TLB that they share. */
+import { alignDown } from '../../devices/core/bits.js';
+import { Cache, type Scope } from '../common/cache.js';
+import type { Descriptor } from '../common/descriptor.js';
+import { DESCRIPTOR_BYTES, LEVEL_SHIFT, type Level } from '../short-descriptor/format.js';
+import { Walker, type Fetch, type Leaf, type Walk } from '../short-descriptor/walk.js';
+import { PT_BASE } from './registers.js';
+import { LINE, TlbAudit } from './tlb-audit.js';
+import type { Unit } from './unit.js';
+
+const MAIN_ENTRIES = 64;
+const PREFETCH_LINES = 256;
+
+/** Which TLBs a flush is for. */
+export interface Selection {
+  readonly main: boolean;
+  readonly prefetch: boolean;
+}
+
+export class Tlbs {
+  readonly walker: Walker;
+  private readonly main: Cache<Leaf>[];
+  /** A line is consecutive descriptors of one level, valid or not. */
+  private readonly prefetch: Cache<readonly Descriptor[], 'level'>;
+  private readonly all: Pick<Cache<unknown>, 'settle' | 'sync' | 'clear' | 'counters'>[];
+  private readonly audit: TlbAudit;
+  private tableReads = 0;
+
+  constructor(private readonly unit: Unit) {
+    const { context, soc } = unit;
+    this.walker = new Walker(context, soc.format);
+    this.main = [0, 1].map((mmu) => new Cache(context, `mainTlb${mmu}`, MAIN_ENTRIES));
+    this.prefetch = new Cache(context, 'prefetchTlb', PREFETCH_LINES, { level: 2 });
+    this.all = [...this.main, this.prefetch];
+    this.audit = new TlbAudit(unit, this.walker, this.main);
+  }
+
+  translate(mmu: number, page: number): Walk {
+    const root = this.unit.registers.get(PT_BASE.table);
+    const hit = this.main[mmu].lookup(0, page)?.value;
+    if (hit) {
+      if (hit.root !== root) this.audit.reportOldRoot(hit);
+      return hit;
+    }
+    const walk = this.walker.walk(root, page, this.fetch);
+    this.audit.walked(walk);
+    if (walk.kind === 'leaf') this.main[mmu].fill(0, page, walk.shape.pages, walk, walk.provenance);
+    return walk;
+  }
+
+  /** The entries stay in use until `settle` or `sync`. */
+  startFlush(scope: Scope<never>, selection: Selection): void {
+    for (const tlb of this.main) {
+      if (selection.main) tlb.start(scope);
+      else tlb.passOver(scope, 'bit 0 of INV_SEL was clear, so it left the main TLBs out');
+    }
+    if (selection.prefetch) this.prefetch.start(scope);
+    this.audit.flushStarted(scope, selection.prefetch);
+  }
+
+  /** The hardware has finished. */
+  settle(): void {
+    for (const cache of this.all) cache.settle();
+  }
+
+  /** Software knows that the hardware has finished. */
+  sync(): void {
+    for (const cache of this.all) cache.sync();
+    this.audit.synced();
+  }
+
+  clear(): void {
+    for (const cache of this.all) cache.clear();
+    this.audit.cleared();
+  }
+
+  counters(): Record<string, number> {
+    return Object.assign({ tableReads: this.tableReads }, ...this.all.map((cache) => cache.counters()));
+  }
+
+  private readonly fetch: Fetch = (level, address, page, above) => {
+    const line = this.prefetch.lookup(level, page) ?? this.readLine(level, address, page, above);
+    return line?.value[(page - line.first) >> LEVEL_SHIFT[level]];
+  };
+
+  private readLine(
+    level: Level,
+    address: number,
+    page: number,
+    above: Descriptor | undefined,
+  ): { first: number; value: readonly Descriptor[] } | undefined {
+    const { context, registers, soc } = this.unit;
+    if (registers.isSet(soc.registers.CTRL.noWalk) || context.injector?.strikes('walk-abort', context.id)) return;
+    const count = registers.isSet(soc.registers.CTRL.noPrefetch) ? 1 : LINE;
+    const start = alignDown(address, count * DESCRIPTOR_BYTES);
+    const line = this.walker.read(level, start, count);
+    if (!line) return undefined;
+    this.tableReads++;
+    this.walker.trace(line[(address - start) / DESCRIPTOR_BYTES]);
+    const entry = this.prefetch.fill(level, page, count << LEVEL_SHIFT[level], line, line);
+    this.audit.prefetched(level, entry.first, line, above);
+    return entry;
+  }
+}

@@ -1,0 +1,117 @@
+/** A fault holds its access until software has dealt with it, unless the MMU is to answer with a bus error. */
+import { hex, PAGE_SIZE } from '../../devices/core/bits.js';
+import type { DmaRequest, DmaStatus } from '../../devices/core/dma.js';
+import type { InterruptLine } from '../../devices/core/interrupts.js';
+import { traceFault } from '../common/iommu.js';
+import { FAULT_AD, FAULT_STATUS, GPR, IRQENABLE, IRQSTATUS, type FaultName } from './registers.js';
+import { SECTIONS, type Unit } from './unit.js';
+
+interface Stall {
+  readonly ticket: number;
+  readonly name: FaultName;
+  readonly page: number;
+}
+
+export class Faults {
+  readonly counts = {
+    faults: 0,
+    TLBMISS: 0,
+    TRANSLATIONFAULT: 0,
+    TABLEWALKFAULT: 0,
+    MULTIHITFAULT: 0,
+    stalls: 0,
+    stallsRetried: 0,
+    busErrors: 0,
+  };
+  private readonly line: InterruptLine;
+  private stalls: Stall[] = [];
+
+  /** @param aborting Whether the DSP's abort bit for this MMU is set. */
+  constructor(
+    private readonly unit: Unit,
+    private readonly aborting: () => boolean,
+  ) {
+    const { context, registers, auditor } = unit;
+    this.line = context.interrupt('fault', 'level');
+    registers.onWrite(IRQENABLE, () => this.updateLine());
+    registers.onWrite(IRQSTATUS, () => {
+      this.updateLine();
+      this.retry(({ name }) => name !== 'TLBMISS');
+    });
+    auditor.atCheckpoint(() => this.reportStalls());
+  }
+
+  raise(request: DmaRequest, name: FaultName): DmaStatus {
+    const { context, registers } = this.unit;
+    this.counts.faults++;
+    this.counts[name]++;
+    traceFault(context, name, request);
+    if (registers.value(IRQSTATUS) === 0) {
+      registers.set(FAULT_AD.value, request.page * PAGE_SIZE + request.offset);
+      registers.setValue(FAULT_STATUS, FAULT_STATUS.pack({ FAULTINDICATION: true, READ: !request.write }));
+    }
+    registers.set(IRQSTATUS[name], true);
+    this.updateLine();
+    if (registers.isSet(GPR.BUS_ERR_BACK_EN) || this.aborting()) {
+      this.counts.busErrors++;
+      return request.fail('iommu');
+    }
+    this.counts.stalls++;
+    this.stalls = [...this.waiting(), { ticket: context.pending.hold(request), name, page: request.page }];
+    return 'pending';
+  }
+
+  /** Lets those accesses go on that missed the TLB at a page for which there may now be an answer. */
+  resumeMisses(answered: (page: number) => boolean): void {
+    this.retry(({ name, page }) => name === 'TLBMISS' && answered(page));
+  }
+
+  /** Ends every held access with a bus error. */
+  abort(): void {
+    for (const { ticket } of this.waiting()) {
+      this.unit.context.pending.abort(ticket, 'iommu');
+      this.counts.busErrors++;
+    }
+    this.stalls = [];
+  }
+
+  /** The MMU has been switched off or reset. */
+  forget(): void {
+    this.abort();
+    this.unit.registers.setValue(IRQSTATUS, 0);
+    this.updateLine();
+  }
+
+  updateLine(): void {
+    const { registers, supply } = this.unit;
+    this.line.set(supply.running && (registers.value(IRQSTATUS) & registers.value(IRQENABLE)) !== 0);
+  }
+
+  /** Without those whose masters have given up. */
+  private waiting(): Stall[] {
+    return this.stalls.filter(({ ticket }) => this.unit.context.pending.get(ticket));
+  }
+
+  private retry(selects: (stall: Stall) => boolean): void {
+    const waiting = this.waiting();
+    this.stalls = waiting.filter((stall) => !selects(stall));
+    for (const { ticket } of waiting.filter(selects)) {
+      this.unit.context.pending.retry(ticket);
+      this.counts.stallsRetried++;
+    }
+  }
+
+  /** A driver that masks the interrupt has chosen to leave its master stalled, as Linux does with no handler. */
+  private reportStalls(): void {
+    const { context, registers, auditor } = this.unit;
+    for (const { ticket, name } of this.waiting()) {
+      const request = context.pending.get(ticket);
+      if (!request || !registers.isSet(IRQENABLE[name])) continue;
+      auditor.violation('unanswered-request', SECTIONS.faults, name, () => ({
+        message: `At a checkpoint, the access by ${request.device} to ${hex(request.address)} is still held by a ${name}.`,
+        needed: name === 'TLBMISS' ? 'an entry for that address, by LD_TLB' : 'a repair, and then a write to IRQSTATUS',
+        facts: { device: request.device, address: hex(request.address) },
+      }));
+    }
+  }
+}

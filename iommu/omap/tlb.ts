@@ -1,0 +1,153 @@
+/**
+ * The TLB's slots, which software can read, load and lock. A driver finds what to flush by reading them, so nothing may
+ * be cached anywhere else, in any cache mode.
+ */
+import { addressOf, alignDown, formatSize, hex, pageOf, PAGE_SIZE } from '../../devices/core/bits.js';
+import { Random } from '../../devices/core/random.js';
+import { Cache, type CacheEntry, type Scope } from '../common/cache.js';
+import type { TableAudit } from '../short-descriptor/audit.js';
+import type { Shape } from '../short-descriptor/format.js';
+import type { Leaf } from '../short-descriptor/walk.js';
+import { CAM, LOCK, PAGE_SIZES, RAM, TLB_SLOTS } from './registers.js';
+import { SECTIONS, type Unit } from './unit.js';
+
+export interface Slot {
+  /** As READ_CAM and READ_RAM show them. */
+  readonly cam: number;
+  readonly ram: number;
+  readonly shape: Shape;
+  /** The pages that it answers for, up to but not including `end`: none unless it is valid. */
+  readonly first: number;
+  readonly end: number;
+  readonly output: number;
+  /** Absent if software loaded it. */
+  readonly walked?: CacheEntry<Leaf>;
+}
+
+function slotOf(cam: number, ram: number, walked?: CacheEntry<Leaf>): Slot {
+  const shape = PAGE_SIZES[CAM.PAGESIZE.of(cam)];
+  const first = alignDown(pageOf(cam), shape.pages);
+  const end = first + CAM.V.of(cam) * shape.pages;
+  return { cam, ram, shape, first, end, output: alignDown(pageOf(ram), shape.pages), walked };
+}
+
+const EMPTY = slotOf(0, 0);
+
+function covers({ first, end }: Slot, page: number): boolean {
+  return page >= first && page < end;
+}
+
+export class Tlb {
+  private readonly counts = { hits: 0, misses: 0, fills: 0, loads: 0, evictions: 0, invalidated: 0 };
+  private readonly slots = new Array<Slot>(TLB_SLOTS).fill(EMPTY);
+  /** It holds nothing, and tells the sanitizer of what the walker has put into the slots. */
+  private readonly watched: Cache<Leaf>;
+  private readonly random: Random;
+
+  constructor(
+    private readonly unit: Unit,
+    tables: TableAudit,
+  ) {
+    const { context, auditor } = unit;
+    this.random = new Random(context.seed, `${context.id}.tlb`);
+    this.watched = new Cache({ ...context, cacheMode: 'off' }, 'tlb', 0);
+    auditor.watch(this.watched, {
+      kind: 'tlb',
+      section: SECTIONS.tlb,
+      judge: (_old, _now, { value }) => tables.judge(value),
+      remedy: ({ first }) => `${hex(addressOf(first))} in CAM and then FLUSH_ENTRY = 1; or GFLUSH = 1`,
+      inReach: () => unit.supply.running,
+    });
+  }
+
+  /** The slot that LOCK points at. */
+  get victim(): Slot {
+    return this.slots[this.unit.registers.get(LOCK.CURRENTVICTIM)];
+  }
+
+  lookup(page: number): Slot | 'several' | undefined {
+    let found: Slot | undefined;
+    for (const slot of this.slots) {
+      if (!covers(slot, page)) continue;
+      if (found) return 'several';
+      found = slot;
+    }
+    if (found) this.counts.hits++;
+    else this.counts.misses++;
+    if (found?.walked) this.watched.observer?.used(0, page);
+    return found;
+  }
+
+  holds(page: number): boolean {
+    return this.slots.some((slot) => covers(slot, page));
+  }
+
+  /** The walker takes a free slot from the base up, or else any there that is not preserved. */
+  fill(leaf: Leaf): void {
+    const { context, registers } = this.unit;
+    if (context.cacheMode === 'off') return;
+    const base = registers.get(LOCK.BASEVALUE);
+    let index = this.slots.findIndex((slot, at) => at >= base && !CAM.V.of(slot.cam));
+    if (index < 0) {
+      const candidates = [...this.slots.keys()].filter((at) => at >= base && !CAM.P.of(this.slots[at].cam));
+      if (candidates.length === 0) return;
+      index = this.random.pick(candidates);
+      this.counts.evictions++;
+    }
+    this.put(index, EMPTY);
+    const walked = this.watched.fill(0, leaf.page, leaf.shape.pages, leaf, leaf.provenance);
+    const cam = CAM.pack({ VATAG: walked.first * PAGE_SIZE, V: true, PAGESIZE: PAGE_SIZES.indexOf(leaf.shape) });
+    this.put(index, slotOf(cam, leaf.output * PAGE_SIZE, walked));
+    this.counts.fills++;
+  }
+
+  /** LD_TLB. */
+  load(): void {
+    const { registers, auditor } = this.unit;
+    const slot = slotOf(registers.value(CAM), registers.value(RAM));
+    this.put(registers.get(LOCK.CURRENTVICTIM), slot);
+    this.counts.loads++;
+    if (!CAM.V.of(slot.cam) || (slot.first === pageOf(slot.cam) && slot.output === pageOf(slot.ram))) return;
+    auditor.violation('size-mismatch', SECTIONS.tlb, 'LD_TLB', () => ({
+      message: `LD_TLB loaded CAM ${hex(slot.cam, 8)} and RAM ${hex(slot.ram, 8)}, an entry of ${formatSize(slot.shape.size)}.`,
+      needed: "both addresses aligned to the entry's size",
+    }));
+  }
+
+  /** FLUSH_ENTRY. */
+  flushEntry(): void {
+    const page = pageOf(this.unit.registers.get(CAM.VATAG));
+    this.flush({ cause: 'FLUSH_ENTRY', first: page, last: page }, (slot) => covers(slot, page));
+  }
+
+  /** GFLUSH. */
+  flushAll(): void {
+    this.flush({ cause: 'GFLUSH' }, ({ cam }) => CAM.V.of(cam) === 1 && !CAM.P.of(cam));
+  }
+
+  clear(): void {
+    this.slots.fill(EMPTY);
+    this.watched.clear();
+  }
+
+  counters(): Record<string, number> {
+    const all = { ...this.counts, entries: this.slots.filter(({ cam }) => CAM.V.of(cam)).length };
+    return Object.fromEntries(Object.entries(all).map(([name, count]) => [`tlb.${name}`, count]));
+  }
+
+  private flush(scope: Scope<never>, selects: (slot: Slot) => boolean): void {
+    const { id, trace } = this.unit.context;
+    const selected = [...this.slots.keys()].filter((index) => selects(this.slots[index]));
+    for (const index of selected) this.slots[index] = EMPTY;
+    this.watched.observer?.invalidated(scope);
+    this.watched.sync();
+    this.counts.invalidated += selected.length;
+    trace.invalidation.emit(id, { cache: 'tlb', cause: scope.cause, dropped: selected.length });
+  }
+
+  private put(index: number, slot: Slot): void {
+    const { walked } = this.slots[index];
+    if (walked) this.watched.drop(walked);
+    this.slots[index] = slot;
+  }
+}

@@ -1,0 +1,20 @@
+import type { RegisterFile } from '../../devices/core/register-file.js';
+import type { Supply } from '../../devices/soc/supply.js';
+import type { IommuContext } from '../common/iommu.js';
+import type { Auditor } from '../sanitizer/auditor.js';
+
+/** What the parts of one MMU share. */
+export interface Unit {
+  readonly context: IommuContext;
+  readonly registers: RegisterFile;
+  readonly supply: Supply;
+  readonly auditor: Auditor;
+}
+
+/** Where findings point. */
+export const SECTIONS = {
+  registers: 'docs/omap.md, "Registers"',
+  tlb: 'docs/omap.md, "The TLB"',
+  faults: 'docs/omap.md, "Faults"',
+  gates: 'docs/omap.md, "Gates"',
+} as const;
