@@ -85,7 +85,8 @@ export async function assignDevices(
   assignments: readonly Assignment[],
   report: (message: string) => void,
 ): Promise<Assigned> {
-  const host = explained(assignments[0].device, () => new Host(machine, { msiWindow: 'high' }));
+  // With ATS on, a client could have its device claim that any physical address is already translated.
+  const host = explained(assignments[0].device, () => new Host(machine, { msiWindow: 'high', ats: false }));
   const devices = findAll(host, assignments);
   const faultLogs = new Map(devices.map(({ id }) => [id, rateLimited(report, BURST.faults)]));
   const otherLog = rateLimited(report, BURST.problems);

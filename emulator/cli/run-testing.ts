@@ -1,0 +1,44 @@
+/** For the project's own tests: runs `iommulab run` as a user would. */
+import { spawn } from 'node:child_process';
+import { once } from 'node:events';
+import { join } from 'node:path';
+import { killOnExit, temporaryFolder } from '../cleanup.js';
+import { packagePath } from '../paths.js';
+
+export interface Run {
+  readonly pid: number;
+  /** Its working folder, where sockets with relative paths are. */
+  path(name: string): string;
+  stderr(): string;
+  /** Resolves with the exit status. */
+  readonly ended: Promise<number | null>;
+  /** Kills it, if it still runs, and removes the folder. */
+  close(): void;
+}
+
+/** Resolves when the command has printed `ready`, or has ended. */
+export async function startRun(...args: string[]): Promise<Run> {
+  const folder = temporaryFolder();
+  const child = spawn(process.execPath, [packagePath('dist/iommulab.js'), 'run', ...args], {
+    cwd: folder.path,
+    stdio: ['ignore', 'pipe', 'pipe'],
+  });
+  const kill = killOnExit(child);
+  let stderr = '';
+  child.stderr.setEncoding('utf8').on('data', (text: string) => (stderr += text));
+  const ended = once(child, 'close').then(() => child.exitCode);
+  const ready = new Promise((done) =>
+    child.stdout.on('data', (text: Buffer) => text.toString() === 'ready\n' && done(0)),
+  );
+  await Promise.race([ready, ended]);
+  return {
+    pid: child.pid ?? 0,
+    path: (name) => join(folder.path, name),
+    stderr: () => stderr,
+    ended,
+    close() {
+      kill();
+      folder.remove();
+    },
+  };
+}
