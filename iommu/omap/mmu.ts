@@ -54,13 +54,13 @@ export class OmapMmu implements Iommu {
   readonly size = REGISTER_SPACE;
   readonly registers: MmioHandler;
   readonly injectable = ['walk-abort'] as const;
+  isOccupied = false;
   private readonly unit: Unit;
   private readonly dsp: DspSystem | undefined;
   private readonly walker: Walker;
   private readonly tables: TableAudit;
   private readonly tlb: Tlb;
   private readonly faults: Faults;
-  private masters = 0;
   private readonly counts = {
     translations: 0,
     bypassed: 0,
@@ -100,10 +100,6 @@ export class OmapMmu implements Iommu {
     this.wireRegisters();
   }
 
-  get isOccupied(): boolean {
-    return this.masters > 0;
-  }
-
   dma(request: DmaRequest): DmaStatus {
     const { auditor } = this.unit;
     auditor.device = request.device;
@@ -122,7 +118,9 @@ export class OmapMmu implements Iommu {
     const { companion } = this.settings;
     const mmus = [...(companion === undefined ? [] : [context.component(companion, OmapMmu)]), this];
     const iommus = mmus.map(({ unit }) => reference(unit.context.id));
-    return { streamId: this.masters++, route: this, deviceTree: { iommus } };
+    this.isOccupied = true;
+    // An MMU cannot tell its masters apart.
+    return { streamId: 0, route: this, deviceTree: { iommus } };
   }
 
   reset(): void {

@@ -1,4 +1,6 @@
 import type { DriverFactory } from './driver.js';
+import { m4uDriver } from './m4u/index.js';
+import { omapDriver } from './omap/index.js';
 import { vtdDriver } from './vtd/index.js';
 import { smmuv3Driver } from './smmuv3/index.js';
 
@@ -7,4 +9,6 @@ export const IOMMU_DRIVERS: Readonly<Record<string, DriverFactory | undefined>> 
   // One line for each.
   vtd: vtdDriver,
   smmuv3: smmuv3Driver,
+  m4u: m4uDriver,
+  omap: omapDriver,
 };

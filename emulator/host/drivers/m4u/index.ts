@@ -3,7 +3,7 @@ import * as z from 'zod';
 import { GiB, hex, PAGE_SIZE, pow2 } from '../../../../devices/core/bits.js';
 import { integer } from '../../../../devices/core/properties.js';
 import { HostError } from '../../errno.js';
-import { parseChoices } from '../CHOICES.js';
+import { parseChoices } from '../choices.js';
 import type { DomainRequest, DriverContext, IommuDriver, Master, MasterHandle, PagingDomain } from '../driver.js';
 import type { StaleRange } from '../gather.js';
 import { PageTable } from '../page-table.js';

@@ -5,9 +5,16 @@ import { flag } from '../../../../devices/core/properties.js';
 import { TLB_SLOTS, type FaultName } from '../../../../iommu/omap/registers.js';
 import { ShortFormat } from '../../../../iommu/short-descriptor/format.js';
 import { HostError } from '../../errno.js';
-import { parseChoices } from '../CHOICES.js';
-import type { Attachment, DomainRequest, DriverContext, FaultKind, IommuDriver, MasterHandle } from '../driver.js';
-import type { PagingDomain } from '../driver.js';
+import { parseChoices } from '../choices.js';
+import type {
+  Attachment,
+  DomainRequest,
+  DriverContext,
+  FaultKind,
+  IommuDriver,
+  MasterHandle,
+  PagingDomain,
+} from '../driver.js';
 import type { StaleRange } from '../gather.js';
 import { PageTable } from '../page-table.js';
 import { shortTableFormat } from '../short-format.js';
