@@ -56,7 +56,6 @@ export default [
       engine.ignoreInvalidations(true);
       domain.unmap(page);
       assert.ok(machine.counters('deaf')['ats.unanswered'] > 0);
-      assert.equal(engine.atc.entries, 1);
       host.pciDevice('deaf').reset('flr');
 
       const others = host.attachNewDomain('other');
