@@ -6,8 +6,8 @@ import { CAPABILITY_ID, EXPRESS, EXPRESS_SIZE, PORT_TYPE, type PortType } from '
 
 const { DeviceControl, LinkControl, LinkCapabilities, LinkStatus, DeviceCapabilities2, DeviceControl2 } = EXPRESS;
 
-/** Every link is 8 GT/s on four lanes. */
-const LINK = { speed: 3, width: 4, speeds: 0b111 };
+/** 2.5 GT/s on one lane: any better link would need bandwidth notification, and no speed is modelled. */
+const LINK = { speed: 1, width: 1, speeds: 0b1 };
 
 export interface ExpressOptions {
   readonly type: PortType;
@@ -50,10 +50,11 @@ export function addExpress(config: ConfigSpace, options: ExpressOptions): Regist
     file.preset(LinkCapabilities.AspmOptionality, true);
     file.preset(LinkCapabilities.LinkActiveReporting, downstream);
     file.preset(EXPRESS.LinkCapabilities2.SupportedSpeeds, LINK.speeds);
-  }
-  if (hasLink && !virtual) {
+    // These are reserved in a VF, but lspci takes zeros for a degraded link.
     file.preset(LinkStatus.Speed, LINK.speed);
     file.preset(LinkStatus.Width, LINK.width);
+  }
+  if (hasLink && !virtual) {
     file.preset(EXPRESS.LinkControl2.TargetSpeed, LINK.speed);
     file.setWritable(LinkControl.LinkDisable, Number(downstream));
     file.setWritable(LinkControl.ReadCompletionBoundary, Number(type === 'endpoint' || type === 'expressToPci'));

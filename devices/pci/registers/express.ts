@@ -75,7 +75,6 @@ export const EXPRESS = {
       MaxSpeed: bits(3, 0),
       MaxWidth: bits(9, 4),
       LinkActiveReporting: bit(20),
-      BandwidthNotification: bit(21),
       AspmOptionality: bit(22),
       PortNumber: bits(31, 24),
     },

@@ -42,6 +42,8 @@ linux:
     - { id: pci-twin1, type: iommu-testdev, addr: '1d.1' }
     - { id: pci-acs0, type: iommu-testdev, addr: '1e.0', express: true, acs: true }
     - { id: pci-acs1, type: iommu-testdev, addr: '1e.1', express: true, acs: true }
+    - { id: pci-pf-port, type: root-port, hotplug: false }
+    - { id: pci-pf, type: dma-engine, bus: pci-pf-port, totalvfs: 3, vfStride: 150 }
     - { id: pci-bridge, type: pci-bridge }
     - { id: pci-bridged, type: iommu-testdev, bus: pci-bridge, addr: 1 }
     - { id: pci-bridged2, type: iommu-testdev, bus: pci-bridge, addr: 2 }

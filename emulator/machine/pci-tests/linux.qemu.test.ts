@@ -17,6 +17,7 @@ const TESTS = [
   'with ACS, DMA across a switch goes to the IOMMU',
   "a hot-plugged device does DMA, and leaves when the slot's button is pressed",
   'a device that is pulled out while VFIO has it is let go, and its slot works again',
+  'VFs appear past function 7 and on a further bus, each with its own group and reset',
   'a function level reset works through sysfs',
   'a reset by way of D3hot works through sysfs',
   'a secondary bus reset works through sysfs',

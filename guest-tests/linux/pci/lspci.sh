@@ -3,17 +3,13 @@
 # @programs pciutils:lspci
 # @modules pci-pf-stub?
 decoded=/tmp/lspci.txt
-pf=$(lab devices dma-engine | head -n 1)
-sysfs=${pf:+$(lab get "$pf" sysfs)}
-if [ -e "$sysfs/sriov_numvfs" ] && [ -e /sys/bus/pci/drivers/pci-pf-stub ]; then
-	bind_driver "$sysfs" pci-pf-stub
-	lab defer "echo 0 >$sysfs/sriov_numvfs"
-	echo 2 >"$sysfs/sriov_numvfs"
-fi
+. pci.sh
+if has_device pci-pf; then enable_vfs pci-pf 2 || true; fi
 
-lspci -Dvvv 2>&1 | grep -v libkmod >$decoded
+lspci -Dvvv >$decoded 2>$decoded.errors
+grep -v libkmod $decoded.errors >&2 && fail "lspci has written to standard error"
 check_equal "the number of functions" "$(grep -c '^[0-9a-f]\{4\}:' $decoded)" "$(ls /sys/bus/pci/devices | wc -l)"
-! grep -iE '!!!|<\?>|\?\?\?|<chain|<unreadable|<access denied|invalid |unknown|<unassigned|<ignored|downgraded|overdriven|^lspci:|^pcilib:' $decoded |
+! grep -iE '!!!|<\?>|\?\?\?|<chain|<unreadable|<access denied|invalid |unknown|<unassigned|<ignored|downgraded|overdriven' $decoded |
 	grep -v 'Invalidate Queue' || fail "lspci complains"
 
 # shows TYPE TEXT...: the first device of that type, if there is one, has each of these.
@@ -29,8 +25,14 @@ shows() {
 }
 
 shows edu 'MSI: Enable- Count=1/1 Maskable- 64bit+'
-shows root-port 'Root Port (Slot+)' 'Power Management version 3' 'Advanced Error Reporting' 'Speed 8GT/s, Width x4'
+shows root-port 'Root Port (Slot+)' 'Power Management version 3' 'Advanced Error Reporting' 'Speed 2.5GT/s, Width x1'
 shows switch 'Upstream Port'
 shows switch-port 'Downstream Port (Slot+)'
 shows pci-bridge 'PCI-Express to PCI/PCI-X Bridge'
 shows dma-engine 'MSI-X:' 'FLReset+' 'Advanced Error Reporting'
+if has_device pci-pf; then
+	for name in SR-IOV ARI ATS PRI PASID; do
+		check grep -qF "($name)" $decoded
+	done
+	check grep -q 'Access Control Services' $decoded
+fi
