@@ -150,7 +150,7 @@ export class PciBus {
   passesTranslationRequest(requester: number, page: number): boolean {
     const { bridge } = this;
     if (!bridge) return true;
-    if (!bridge.admits(requester, true, page * PAGE_SIZE, false) || !bridge.mayMaster) return false;
+    if (!bridge.admits(requester, true, page * PAGE_SIZE, false) || !bridge.busMaster) return false;
     return bridge.bus.passesTranslationRequest(requester, page);
   }
 

@@ -108,12 +108,8 @@ export class EndpointFunction extends PciFunction implements PciFunctionHandle {
     return this.pf ?? this;
   }
 
-  override get mayMaster(): boolean {
+  override get busMaster(): boolean {
     return (this.masters && this.physical.awake) || (this.declaration.ignoresBusMaster === true && this.awake);
-  }
-
-  get busMaster(): boolean {
-    return this.mayMaster;
   }
 
   get interruptMode(): 'intx' | 'msi' | 'msix' {
@@ -169,7 +165,7 @@ export class EndpointFunction extends PciFunction implements PciFunctionHandle {
   }
 
   override dma(request: DmaRequest): DmaStatus {
-    if (!this.mayMaster) return request.fail('bus-master');
+    if (!this.busMaster) return request.fail('bus-master');
     if (request.pasid === NO_PASID) request.privileged = request.execute = false;
     else if (!this.allowsPrefix(request.pasid, request.privileged, request.execute)) return request.fail('blocked');
     request.requester = ((this.bus.number << 8) + this.requestDevfn) & 0xffff;
@@ -303,7 +299,7 @@ export class EndpointFunction extends PciFunction implements PciFunctionHandle {
 
   /** Undefined if the function may not send such a request now. */
   private originOf({ pasid = NO_PASID, privileged = false, execute = false }: Prefix): AtsOrigin | undefined {
-    if (!this.mayMaster || !this.allowsPrefix(pasid, privileged, execute)) return undefined;
+    if (!this.busMaster || !this.allowsPrefix(pasid, privileged, execute)) return undefined;
     const prefixed = pasid !== NO_PASID;
     const { id: device, requesterId: requester } = this;
     return { device, requester, streamId: 0, pasid, privileged: prefixed && privileged, execute: prefixed && execute };

@@ -73,7 +73,7 @@ export abstract class PciFunction implements Context, Component, DmaRoute {
     return this;
   }
 
-  get mayMaster(): boolean {
+  get busMaster(): boolean {
     return this.masters;
   }
 
@@ -93,7 +93,7 @@ export abstract class PciFunction implements Context, Component, DmaRoute {
   }
 
   dma(request: DmaRequest): DmaStatus {
-    if (!this.mayMaster) return request.fail('bus-master');
+    if (!this.busMaster) return request.fail('bus-master');
     request.requester = this.requesterId;
     return this.bus.sendUp(request, this, false);
   }

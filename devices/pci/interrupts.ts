@@ -88,7 +88,7 @@ export class Interrupts {
   }
 
   private sendUnmasked(): void {
-    if (!this.owner.mayMaster) return;
+    if (!this.owner.busMaster) return;
     for (const vector of this.source?.takeUnmasked() ?? []) this.send(vector);
   }
 

@@ -55,15 +55,15 @@ export const pciSection = z.strictObject({
 
 export type PciSection = z.infer<typeof pciSection>;
 
-/** YAML turns `10` and `0x10` into numbers, which no longer tell how they were written. */
+/** A file's integers arrive as bigints, and name that slot. Its `10.0` arrives as a number, and could mean 0x10. */
 const devfn = scalar('a slot and function in hex, such as 3, 3.1 or "1f.0" (in quotes from slot 10 on)', (input) => {
-  const isNumber = typeof input === 'number' || typeof input === 'bigint';
-  if (isNumber ? input >= 10 && Number.isInteger(Number(input)) : typeof input !== 'string') return undefined;
-  return parseDevfn(String(input));
+  if (typeof input === 'bigint') return parseDevfn(input.toString(16));
+  const isPlain = typeof input === 'number' && (input < 10 || !Number.isInteger(input));
+  return isPlain || typeof input === 'string' ? parseDevfn(String(input)) : undefined;
 });
 
 export const pciPlacement = z.object({
-  bus: identifier().optional().describe('The id of the bridge that it sits behind; the root bus unless given'),
+  bus: identifier().optional().describe('The id of the bridge that it sits behind; unless given, pci: the root bus'),
   addr: devfn.optional().describe('The next free slot unless given'),
   acs: flag().optional().describe('It has the ACS capability: ports do unless told otherwise, endpoints do not'),
   express: flag().optional().describe('An endpoint is a PCI Express function, not a conventional one'),

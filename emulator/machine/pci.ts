@@ -93,7 +93,8 @@ export class PciAssembly {
 
   /** Adds a device before power-on. Its bridge must have been added first. */
   add<P>(context: Context, type: DeviceType<P>, placement: PciPlacement, properties: P): Component {
-    const bus = placement.bus === undefined ? this.root.bus : this.bridge(placement.bus).secondary;
+    const bus =
+      placement.bus === undefined || placement.bus === 'pci' ? this.root.bus : this.bridge(placement.bus).secondary;
     const added = addFunction(context, bus, declare(context, type, properties), placement);
     this.placements.set(added.id, placement);
     bus.bridge?.cardInserted(false);

@@ -2,6 +2,7 @@ import { expect, test } from 'vitest';
 import * as z from 'zod';
 import { InputError } from '../../../devices/core/errors.js';
 import { createMachine, type MachineOptions } from '../create.js';
+import { pciPlacement } from '../pci-schema.js';
 
 const build = (devices: string[], set = {}, more: MachineOptions = {}) =>
   createMachine('smmuv3', { devices, set, ...more });
@@ -92,6 +93,18 @@ test('bus numbers go depth first in order of slots, whatever the order of the li
     path: ['01.0', '00.0', '00.0', '00.0', '02.0'],
   });
   expect([facts.y.bdf, facts.z.bdf, facts.rp.subordinateBus]).toEqual(['05:00.0', '06:00.0', 5]);
+});
+
+test.each([
+  ['1f.0', 0xf8],
+  ['0x3', 0x18],
+  [3.1, 0x19],
+  [10.1, 0x81],
+  [0x1fn, 0xf8],
+  [32n, undefined],
+  [10, undefined],
+])('the addr %s is devfn %s', (addr, devfn) => {
+  expect(pciPlacement.safeParse({ addr }).data?.addr).toBe(devfn);
 });
 
 test('a device that has left is no longer part of the machine, and its id is free again', () => {
