@@ -10,7 +10,7 @@ import type { Counts } from './counters.js';
 import { CHANNEL, type Opcode, type StatusCode } from './layouts.js';
 import type { PageRequester } from './page-requester.js';
 import { PLAIN, setAttributes, type Attributes } from './port.js';
-import { REST_TIME } from './timing.js';
+import { REST_TIME, START_TIME } from './timing.js';
 import { DENIED, NOT_TRANSLATED, type Translator } from './translator.js';
 
 const { OPERATION, ATTRIBUTES, SOURCE, DESTINATION, LENGTH, PATTERN } = CHANNEL;
@@ -94,7 +94,7 @@ export class Job {
     }
     if (this.piece === 0) {
       this.nextPiece();
-      if (this.delay > 0) return this.delay;
+      if (this.delay > 0) return Math.max(this.delay, START_TIME);
     }
     return this.access();
   }

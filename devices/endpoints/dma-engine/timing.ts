@@ -4,7 +4,7 @@
  */
 import { MICROSECOND } from '../../core/clock.js';
 
-/** From a doorbell to the first access. */
+/** From a doorbell to the first access, and the shortest delay that a descriptor gets. */
 export const START_TIME = 10 * MICROSECOND;
 /** A channel takes this many steps at once, each with at most one access to memory, and then rests. */
 export const BURST_STEPS = 40;

@@ -55,6 +55,7 @@ export class DmaEngine {
   /** Writes four bytes after `delay` microseconds, and resolves to whether they got through. */
   async stray(address: Wide, data: number, { translated = false, delay = 0 } = {}): Promise<boolean> {
     checkFits('address', address, 64);
+    checkFits('data', data, 32);
     checkFits('delay', delay, STRAY.DELAY.width);
     const { registers } = this;
     const state = (): string | undefined => STRAY.STATE.nameOf(STRAY.STATE.of(registers.read(STRAY)));
