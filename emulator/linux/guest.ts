@@ -1,24 +1,18 @@
 /** One boot of Linux on a machine. */
 import { writeFileSync } from 'node:fs';
 import { join } from 'node:path';
-import { alignUp, formatSize, hex } from '../../devices/core/bits.js';
-import { InputError } from '../../devices/core/errors.js';
-import { CONTROL_SIZE, ControlDevice } from '../../devices/endpoints/control/control.js';
+import { formatSize, MiB } from '../../devices/core/bits.js';
+import { InputError, messageOf } from '../../devices/core/errors.js';
 import { temporaryFolder } from '../cleanup.js';
 import type { Machine } from '../machine/machine.js';
-import { WallClock } from '../machine/wall-clock.js';
-import { serveVfioUser } from '../vfio-user/server.js';
 import { Agent, type Job } from './agent.js';
-import { Carrier } from './carrier.js';
 import { GuestConsole } from './console.js';
 import type { Cpio } from './cpio.js';
-import { writeFirmware } from './firmware.js';
-import { IoApic } from './ioapic.js';
+import { connectModels, type Hardware } from './hardware.js';
 import type { KernelLog } from './kernel-log.js';
 import { Lab } from './lab.js';
-import { CARRIER_SIZE, type Platform, PLATFORMS } from './platforms.js';
+import { PLATFORMS } from './platforms.js';
 import { FILES, Qemu } from './qemu.js';
-import { SharedRam } from './shared-ram.js';
 import type { Tool } from './tools/index.js';
 
 const TICK_MS = 100;
@@ -26,6 +20,8 @@ const TICK_MS = 100;
 const SILENCE_S = 60;
 /** How long a kernel that has panicked may pause in its report, if it does not go on to reset. */
 const PANIC_REPORT_S = 2;
+/** How long QEMU may take to exit after it has closed its sockets. */
+const QEMU_EXIT_MS = 2000;
 /** How long a job may take to die. */
 const KILL_S = 20;
 /** The kernel holds the archive and its unpacked copy at once, and needs room itself. */
@@ -52,18 +48,16 @@ export class GuestEnded extends Error {
   }
 }
 
-/** Checks that the guest can reach every register, and finds a free place for the control device or the IOAPIC. */
-function findFreePlace({ memory, description }: Machine, { carrierBase }: Platform): number {
-  const end = carrierBase + CARRIER_SIZE;
-  const rule = `To run Linux, this machine must keep all registers from ${hex(carrierBase)} to ${hex(end - 1)}`;
-  let free = carrierBase;
-  for (const { name, base, size, ram } of memory.regions) {
-    if (ram || description.msiControllers.some(({ id }) => id === name)) continue;
-    if (base < carrierBase || base + size > end) throw new InputError(`${rule}, but ${name} is at ${hex(base)}.`);
-    if (base < free + CONTROL_SIZE) free = alignUp(base + size, CONTROL_SIZE);
+/** Gives QEMU's own hardware, to run on in place of the machine's models. */
+export type Peer = (folder: string) => Hardware;
+
+function writeInitramfs(archive: Cpio, folder: string, ramSize: number): void {
+  const initramfs = archive.toBuffer();
+  if (initramfs.length > ramSize * MAX_INITRAMFS_SHARE) {
+    const sizes = `${Math.ceil(initramfs.length / MiB)} MiB, over a quarter of its ${formatSize(ramSize)} of RAM`;
+    throw new InputError(`The guest's files and modules take ${sizes}. Strip them, or give the machine more.`);
   }
-  if (free < end) return free;
-  throw new InputError(`${rule}, and leave ${formatSize(CONTROL_SIZE)} there for the control device.`);
+  writeFileSync(join(folder, FILES.initramfs), initramfs);
 }
 
 export class Guest {
@@ -76,8 +70,11 @@ export class Guest {
   private fail: (error: unknown) => void = () => undefined;
   private end: (cause: string) => void = () => undefined;
 
-  constructor(private readonly machine: Machine) {
-    this.lab = new Lab(machine, this.agent.log);
+  constructor(
+    private readonly machine: Machine,
+    private readonly peer?: Peer,
+  ) {
+    this.lab = new Lab(machine, this.agent.log, peer === undefined);
     this.failure = new Promise((_, reject) => (this.fail = reject));
     this.failure.catch(() => undefined);
   }
@@ -88,66 +85,41 @@ export class Guest {
 
   /** Starts the CPUs. Whether or not it succeeds, `close` must follow. */
   async boot(options: BootOptions): Promise<void> {
-    const { machine, agent, releases } = this;
-    const standard = PLATFORMS[machine.description.cpu];
-    const platform = { ...standard, cpu: machine.description.linux.qemuCpu ?? standard.cpu };
-    const folder = temporaryFolder();
-    releases.push(folder.remove);
-    const ram = new SharedRam(machine.memory, platform);
-    releases.push(() => ram.close());
-    // The sanitizer's last look at the tables needs the RAM.
-    releases.push(() => machine.sanitizer.review('end'));
+    const { machine, agent } = this;
+    const { archive, cpus, kernel } = options;
+    const { serialPrefix, kernelArguments } = PLATFORMS[machine.description.cpu];
+    const atClose = (release: () => void): void => void this.releases.push(release);
+    const { path: folder, remove } = temporaryFolder();
+    atClose(remove);
+    const context = {
+      folder,
+      cpus,
+      atClose,
+      onError: this.fail,
+      exchange: (message: Buffer) => agent.exchange(message),
+    };
+    const hardware = this.peer?.(folder) ?? (await connectModels(machine, context));
 
-    const control = findFreePlace(machine, platform);
-    const device = new ControlDevice({ checkpoint: () => machine.checkpoint(), exchange: (m) => agent.exchange(m) });
-    machine.memory.mapMmio('control', control, CONTROL_SIZE, device);
-    const needsIoApic = machine.architecture.firmware === 'acpi' && machine.pci;
-    const ioapic = needsIoApic ? new IoApic(machine, findFreePlace(machine, platform)) : undefined;
-    options.archive.file('/etc/iommulab/link', `${control.toString(16)} /dev/${platform.serialPrefix}1\n`);
-    options.archive.file('/etc/iommulab/machine.json', `${JSON.stringify(machine.describe(), null, 2)}\n`);
-    const initramfs = options.archive.toBuffer();
-    if (initramfs.length > ram.size * MAX_INITRAMFS_SHARE) {
-      const sizes = `${Math.ceil(initramfs.length / 2 ** 20)} MiB, over a quarter of its ${formatSize(ram.size)} of RAM`;
-      throw new InputError(`The guest's files and modules take ${sizes}. Strip them, or give the machine more.`);
-    }
-    writeFileSync(join(folder.path, FILES.initramfs), initramfs);
+    archive.file('/etc/iommulab/link', `${(hardware.control ?? 0).toString(16)} /dev/${serialPrefix}1\n`);
+    archive.file('/etc/iommulab/machine.json', `${JSON.stringify(machine.describe(), null, 2)}\n`);
+    writeInitramfs(archive, folder, hardware.ramSize);
+    const guestConsole = new GuestConsole(join(folder, FILES.console), options.onConsole);
+    atClose(() => guestConsole.close());
 
-    const clock = new WallClock(machine.clock);
-    releases.push(() => clock.stop());
-    const carrier = new Carrier(machine.memory, platform.carrierBase, clock, this.fail);
-    const server = await serveVfioUser(join(folder.path, FILES.carrier), carrier);
-    releases.push(() => server.close());
-    const guestConsole = new GuestConsole(join(folder.path, FILES.console), options.onConsole);
-    releases.push(() => guestConsole.close());
-
-    const { cpus, kernel } = options;
-    const firmware = writeFirmware(machine, { cpus, control, ioapic }, folder.path);
     const commandLine = [
-      `console=${platform.serialPrefix}0`,
-      ...platform.kernelArguments,
-      ...firmware.kernelArguments,
+      `console=${serialPrefix}0`,
+      ...kernelArguments,
+      ...hardware.kernelArguments,
       ...options.kernelArguments,
     ];
-    const qemu = new Qemu({
-      tool: options.qemu,
-      platform,
-      folder: folder.path,
-      ram,
-      cpus,
-      kernel,
-      commandLine,
-      firmware: firmware.qemuArguments,
-    });
-    releases.push(qemu.kill);
+    const qemu = new Qemu({ ...hardware, tool: options.qemu, folder, cpus, kernel, commandLine });
+    atClose(qemu.kill);
     agent.listenOn(qemu.serialLink);
-    await qemu.start();
-    releases.push(
-      machine.interrupts.listen({
-        line: (line) => (ioapic ? ioapic.setLine(line) : qemu.setLine(line.number, line.level)),
-        message: (address, data) => carrier.sendMessage(address, data),
-      }),
-    );
-    this.watch(qemu, guestConsole, () => carrier.accesses + agent.messages, options.timeoutS);
+    this.watch(qemu, guestConsole, () => (hardware.accesses?.() ?? 0) + agent.messages, options.timeoutS);
+    // If this fails because QEMU has ended, `watch` reports it with QEMU's own words.
+    hardware
+      .start?.(qemu)
+      .catch((error: unknown) => setTimeout(() => this.end(messageOf(error)), QEMU_EXIT_MS).unref());
   }
 
   /**

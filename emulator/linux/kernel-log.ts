@@ -7,7 +7,7 @@ const MAX_REPORTED = 40;
 /** The kernel's own reports of a bug. */
 const SPLAT =
   /^(WARNING: |BUG: |kernel BUG at|Oops|Internal error|UBSAN|Unable to handle kernel|INFO: task .* blocked|rcu: INFO|watchdog: BUG|irq \d+: nobody cared)/;
-const IOMMU_DRIVER = /smmu|iommu|DMAR|mtk-smi|vfio|\.mmu\b/i;
+const IOMMU_DRIVER = /smmu|iommu(?!lab)|DMAR|mtk-smi/i;
 /** A message from a device's driver begins with the names of both. */
 const DEVICE_MESSAGE = /^\S+ ([0-9a-f]{4}:[0-9a-f]{2}:[0-9a-f]{2}\.\d|[0-9a-f]+\.[\w-]+|nvme\d+): /;
 

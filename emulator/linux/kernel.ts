@@ -1,6 +1,6 @@
 /** Which kernel to boot. */
 import { existsSync, readFileSync, realpathSync, statSync } from 'node:fs';
-import { join, resolve } from 'node:path';
+import { basename, join, resolve } from 'node:path';
 import { InputError, messageOf } from '../../devices/core/errors.js';
 import { isElf } from './elf.js';
 import { GUEST_SOURCES } from './guest-test.js';
@@ -28,6 +28,8 @@ const IMAGE_IN_TREE: Record<Arch, string> = {
   amd64: 'arch/x86/boot/bzImage',
 };
 const PE_MACHINES: Partial<Record<number, Arch>> = { 0xaa64: 'arm64', 0x1c2: 'armhf', 0x8664: 'amd64' };
+/** The series of the kernel that we download. */
+const DEBIAN_VERSION = /^6\.12\.\d+\+deb13-/;
 const ELF_X86_64 = 62;
 /** Smaller than any kernel. */
 const MIN_IMAGE_SIZE = 0x10000;
@@ -57,6 +59,22 @@ function checkFolder(option: string, path: string | undefined): void {
   }
 }
 
+/** The build tree in whose arch/ARCH/boot an image still lies. */
+function treeAround(image: string): string | undefined {
+  const tree = /^(.*)\/arch\/\w+\/boot\/[^/]+$/.exec(resolve(image))?.[1];
+  return tree !== undefined && existsSync(join(tree, '.config')) ? tree : undefined;
+}
+
+/** What an installed kernel's modules are built against: its `build` link, or Debian's headers if it is Debian's. */
+async function headersFor(arch: Arch, image: string, modules: string | undefined): Promise<string | undefined> {
+  if (modules === undefined) return undefined;
+  if (existsSync(join(modules, 'build/.config'))) return realpathSync(join(modules, 'build'));
+  const versions = [basename(resolve(modules)), basename(image).replace('vmlinuz-', '')];
+  if (!existsSync(image) || !versions.some((version) => DEBIAN_VERSION.test(version))) return undefined;
+  const debian = await debianKernel(arch);
+  return versions.includes(debian.version) ? debian.buildTree : undefined;
+}
+
 /** A user's tree may be one that our module does not build against, which must not stop the other tests. */
 function kernelOf(arch: Arch, image: string, folder?: string, tree?: string, ours = false): GuestKernel {
   checkImage(image, arch);
@@ -81,8 +99,8 @@ export async function chooseKernel(arch: Arch, options: KernelOptions): Promise<
   checkFolder('--kernel-build', kernelBuild);
   const image = kernel ?? (kernelBuild && join(kernelBuild, IMAGE_IN_TREE[arch]));
   if (image !== undefined) {
-    const linked = modules && existsSync(join(modules, 'build')) ? realpathSync(join(modules, 'build')) : undefined;
-    return kernelOf(arch, image, modules ?? kernelBuild, kernelBuild ?? linked);
+    const tree = kernelBuild ?? treeAround(image);
+    return kernelOf(arch, image, modules ?? tree, tree ?? (await headersFor(arch, image, modules)));
   }
   const name = options.testKernel as TestKernelName | undefined;
   const ours = await (name === undefined ? debianKernel(arch) : testKernel(name));

@@ -6,6 +6,9 @@ import type { Machine } from '../machine/machine.js';
 import type { KernelLog } from './kernel-log.js';
 
 const MAX_DEFERRED = 4096;
+/** All that needs none of our models. */
+const PEER_COMMANDS = ['devices', 'iommus', 'device', 'get', 'checkpoint', 'allow', 'logged', 'logged-fault', 'defer'];
+export const NO_MODELS = "the guest runs on QEMU's models, not on ours";
 
 interface Command {
   /** Its arguments; one in brackets is optional. */
@@ -33,9 +36,11 @@ export class Lab {
   readonly deferred: string[] = [];
   private readonly commands: Record<string, Command>;
 
+  /** @param onOurModels If not, the machine only describes the hardware. */
   constructor(
     private readonly machine: Machine,
     log: KernelLog,
+    private readonly onOurModels: boolean,
   ) {
     const matching = (pattern: RegExp) => (text: string) => pattern.test(text);
     this.commands = {
@@ -70,6 +75,7 @@ export class Lab {
       const lines = Object.entries(this.commands).map(([each, { usage }]) => `  lab ${each} ${usage}`.trimEnd());
       throw new InputError(`usage:\n${lines.join('\n')}`);
     }
+    if (!this.onOurModels && !PEER_COMMANDS.includes(name)) throw new InputError(NO_MODELS);
     const command = this.commands[name];
     const wanted = command.usage.split(' ').filter(Boolean);
     if (words.length > wanted.length || words.length < wanted.filter((word) => !word.startsWith('[')).length) {
@@ -96,7 +102,8 @@ export class Lab {
     const entry = [...facts.devices, ...facts.iommus, ...facts.blocks].find((each) => each.id === id);
     const node = facts.cpu === 'amd64' ? undefined : platform?.component.deviceTree?.();
     // QEMU's own PCI bus is segment 0 on x86.
-    const pci = entry?.bdf && `/sys/bus/pci/devices/000${Number(facts.cpu === 'amd64')}:${entry.bdf}`;
+    const pci =
+      entry?.bdf && `/sys/bus/pci/devices/000${Number(this.onOurModels && facts.cpu === 'amd64')}:${entry.bdf}`;
     const sysfs = platform && node ? `/sys/bus/platform/devices/${platform.base.toString(16)}.${node.name}` : pci;
     return { ...entry?.properties, ...entry, sysfs };
   }

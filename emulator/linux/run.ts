@@ -4,7 +4,7 @@ import { InputError } from '../../devices/core/errors.js';
 import type { Machine } from '../machine/machine.js';
 import { Cpio } from './cpio.js';
 import { isElf } from './elf.js';
-import { Guest, GuestEnded } from './guest.js';
+import { Guest, GuestEnded, type Peer } from './guest.js';
 import type { GuestTest } from './guest-test.js';
 import { addModules, addSystem, addUserFiles } from './initramfs.js';
 import { attempt, failureOf, isBuiltIn, type Outcome, outcomeOf, Output, quote } from './jobs.js';
@@ -43,6 +43,7 @@ export interface RunOptions {
   readonly append: readonly string[];
   readonly cpus: number;
   readonly timeoutS: number;
+  readonly peer?: Peer;
   onConsole(text: string): void;
   onWarning(text: string): void;
   onResult(result: Outcome & { readonly name: string; readonly seconds: number }): void;
@@ -71,7 +72,7 @@ class Run {
     private readonly machine: Machine,
     private readonly options: RunOptions,
   ) {
-    this.guest = new Guest(machine);
+    this.guest = new Guest(machine, options.peer);
     this.bootModules = [...machine.description.linux.modules.map(moduleName), ...options.load.map(({ name }) => name)];
   }
 

@@ -41,7 +41,7 @@ void poll_serial_port(int fd)
 
 void link_open(unsigned long long base, const char *serial_port)
 {
-	int memory = open("/dev/mem", O_RDWR | O_SYNC | O_CLOEXEC);
+	int memory = base ? open("/dev/mem", O_RDWR | O_SYNC | O_CLOEXEC) : -1;
 
 	device = mmap(NULL, sizeof(*device), PROT_READ | PROT_WRITE, MAP_SHARED, memory, base);
 	if (device != MAP_FAILED)

@@ -9,7 +9,7 @@ struct reply {
 	size_t length;
 };
 
-/* Opens the control device at the physical address `base`, or the serial port on a kernel without /dev/mem. */
+/* Opens the control device at the physical address `base`, or the serial port if that is 0 or there is no /dev/mem. */
 void link_open(unsigned long long base, const char *serial_port);
 struct reply link_call(const char *verb, const void *payload, size_t length);
 

@@ -96,6 +96,13 @@ uint64_t counter(const char *id, const char *name)
 	return strtoull(lab("counter", id, name), NULL, 10);
 }
 
+bool has_counters(const char *id)
+{
+	char *answer;
+
+	return lab_request((const char *const[]){ "counters", id, NULL }, &answer);
+}
+
 void dmesg_allow(const char *pattern)
 {
 	lab("allow", pattern);

@@ -61,6 +61,8 @@ char *find_device(const char *type);
 /* A fact about a device or IOMMU, such as "sysfs", "iommu" or "streamId". */
 char *fact(const char *id, const char *key);
 uint64_t counter(const char *id, const char *name);
+/* False when the tests run on QEMU's own models, for comparison. Asking for a counter then skips the test. */
+bool has_counters(const char *id);
 
 /* The kernel's log since the test began. Patterns are JavaScript's regular expressions. */
 

@@ -93,7 +93,7 @@ static int enable_vfs(const char *pf, int *disks)
 int main(int argc, char **argv)
 {
 	char *id = find_device("nvme"), *pf = fact(id, "sysfs");
-	uint64_t sums[VFS], stored = counter(id, "bytesWritten");
+	uint64_t sums[VFS], stored = has_counters(id) ? counter(id, "bytesWritten") : 0;
 	int disks[VFS], count = 1;
 
 	buffer = allocate_pages(SIZE, 0);
@@ -106,6 +106,7 @@ int main(int argc, char **argv)
 		sums[i] = write_all(disks[i], i + 1);
 	for (int i = 0; i < count; i++)
 		check_equal(read_all(disks[i]), sums[i]);
-	check_equal(counter(id, "bytesWritten") - stored, (uint64_t)count * SIZE);
+	if (has_counters(id))
+		check_equal(counter(id, "bytesWritten") - stored, (uint64_t)count * SIZE);
 	return 0;
 }
