@@ -1,7 +1,9 @@
 /** `iommulab linux`: boots Linux on a machine, and runs guest tests, a script or a shell. */
 import { type Command, InvalidArgumentError, Option } from 'commander';
+import { InputError } from '../../devices/core/errors.js';
 import type { KernelOptions } from '../linux/kernel.js';
 import type { Work } from '../linux/run.js';
+import type { Description } from '../machine/description.js';
 import type { Machine } from '../machine/machine.js';
 import {
   addMachineOptions,
@@ -27,6 +29,8 @@ interface LinuxFlags extends MachineFlags, ReportFlags, KernelOptions {
   readonly run?: string;
   readonly shell?: boolean;
   readonly thorough?: boolean;
+  readonly variant?: string[];
+  readonly failFast?: boolean;
   readonly timeout?: number;
   readonly cpus?: number;
   readonly console?: boolean;
@@ -69,6 +73,8 @@ export function addLinuxCommand(program: Command): void {
     .addOption(exclusive('--shell', 'open a shell in the guest', 'test', 'list', 'thorough', 'json', 'junit'))
     .option('--add <FILE>', "put a file or folder in the guest's working folder", collect)
     .option('--thorough', "boot once for each of the machine's hardware variants")
+    .option('--variant <NAME>', 'boot only this one of those variants', collect)
+    .option('--fail-fast', 'stop after the first boot with a failure or a finding')
     .option(
       '--timeout <S>',
       `the longest that one boot may last; ${DEFAULT_TIMEOUT_S} unless given, no limit for --shell`,
@@ -106,8 +112,20 @@ async function workFor(machine: Machine, flags: LinuxFlags): Promise<Work> {
   const { selectGuestTests } = await import('../linux/guest-test.js');
   const { cpu, iommus } = machine.describe();
   const iommuTypes = iommus.map(({ type }) => type);
-  const tests = selectGuestTests({ wanted: flags.test ?? [], thorough: flags.thorough ?? false, cpu, iommuTypes });
+  const thorough = flags.thorough ?? flags.variant !== undefined;
+  const tests = selectGuestTests({ wanted: flags.test ?? [], thorough, cpu, iommuTypes });
   return { kind: 'tests', tests };
+}
+
+function variantsFor({ name, description }: Machine, flags: LinuxFlags): Description['linux']['variants'] {
+  const { variants } = description.linux;
+  if (!flags.variant) return flags.thorough ? variants : [];
+  return flags.variant.map((wanted) => {
+    const variant = variants.find((each) => each.name === wanted);
+    if (variant) return variant;
+    const names = variants.map((each) => `"${each.name}"`).join(', ');
+    throw new InputError(`--variant: ${name} has no variant "${wanted}"${names && `, only ${names}`}.`);
+  });
 }
 
 async function linux(spec: string, flags: LinuxFlags): Promise<void> {
@@ -118,6 +136,7 @@ async function linux(spec: string, flags: LinuxFlags): Promise<void> {
   const options = { ...machineOptions(flags), testDevices: flags.run === undefined && !flags.shell };
   const base = await loadMachine(spec, options);
   const work = await workFor(base, flags).finally(() => base.close());
+  const variants = variantsFor(base, flags);
   if (flags.list && work.kind === 'tests') {
     const tests = work.tests.map(({ name }) => ({ name, machine: base.name }));
     if (flags.json) printJson({ tests });
@@ -130,12 +149,12 @@ async function linux(spec: string, flags: LinuxFlags): Promise<void> {
   const logFindings = findingsLog(flags);
   const kernel = await chooseKernel(base.description.cpu, flags);
   const load = await resolveLoads(kernel, flags.load ?? []);
-  const { variants } = base.description.linux;
-  for (const variant of flags.thorough && variants.length > 0 ? variants : [undefined]) {
+  for (const variant of variants.length > 0 ? variants : [undefined]) {
     // What the user asked for holds in every variant.
     const set = { ...variant?.set, ...flags.set };
     const machine = await loadMachine(spec, { ...options, set, caches: flags.caches ?? variant?.caches });
     logFindings(machine);
+    let failed = false;
     if (variant && quiet) warn(`variant: ${variant.name}`);
     await runOnMachine(machine, {
       kernel,
@@ -151,10 +170,12 @@ async function linux(spec: string, flags: LinuxFlags): Promise<void> {
         for (const finding of machine.sanitizer.findings)
           Object.assign(finding, { test: result.name, variant: variant?.name, ...finding });
         report.add({ machine: machine.name, variant: variant?.name, ...result });
+        failed ||= result.status === 'failed';
         if (quiet && result.message) warn(result.message);
       },
     }).finally(() => machine.close());
     report.addFindings(machine.sanitizer.findings);
+    if (flags.failFast && (failed || machine.sanitizer.failed)) break;
   }
   process.exitCode = report.finish();
 }

@@ -184,6 +184,7 @@ test.each([
   [['--add', '/dev/zero'], 'it is not a file'],
   [['--load', 'no-such-module'], 'the kernel has no module "no-such-module"'],
   [['--test', 'no such test'], 'No guest test for this machine matches'],
+  [['--variant', 'none'], 'has no variant "none"'],
   [['--timeout', 'soon'], 'Expected a number of seconds'],
   [['--shell', '--json'], 'cannot be used with'],
 ])('%j is refused with status 2', async (args, message) => {

@@ -46,7 +46,7 @@ const PEERS = {
     { name: 'legacy, caching mode', machine: vtd('caching-mode=on'), append: '' },
     {
       name: 'scalable, strict',
-      machine: vtd('x-scalable-mode=on,x-flts=on'),
+      machine: vtd('scalable-mode=on,fsts=on'),
       append: 'intel_iommu=sm_on iommu.strict=1',
     },
   ],

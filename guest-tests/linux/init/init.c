@@ -59,6 +59,12 @@ static void set_up_system(void)
 	mount_at("/proc", "proc");
 	mount_at("/sys", "sysfs");
 	mount_at("/sys/kernel/debug", "debugfs");
+	/* Unlike the console, the kernel's log gets our last words out before the panic that follows them. */
+	dup2(open("/dev/null", O_RDWR | O_CLOEXEC), STDIN_FILENO);
+	dup2(STDIN_FILENO, STDOUT_FILENO);
+	dup2(open("/dev/kmsg", O_WRONLY | O_CLOEXEC), STDERR_FILENO);
+	setvbuf(stderr, NULL, _IOLBF, 0);
+	poll_serial_port("/dev/console");
 	symlink("/proc/self/fd", "/dev/fd");
 	symlink("fd/0", "/dev/stdin");
 	symlink("fd/1", "/dev/stdout");
@@ -313,7 +319,6 @@ int main(int argc, char **argv)
 	if (!settings || fscanf(settings, "%llx %31s", &base, serial_port) != 2)
 		errx(1, "cannot read /etc/iommulab/link");
 	set_up_system();
-	poll_serial_port(STDIN_FILENO);
 	link_open(base, serial_port);
 	mkfifo(REQUEST_FIFO, 0600);
 	for (int source = 0; source < SOURCES; source++)

@@ -25,17 +25,19 @@ static volatile struct control_device *device;
 static int serial = -1;
 static uint64_t message[MAX_MESSAGE / 8 + 1];
 
-void poll_serial_port(int fd)
+void poll_serial_port(const char *path)
 {
 #ifdef __x86_64__
 	struct serial_struct port;
+	int fd = open(path, O_RDWR | O_NOCTTY);
 
-	if (ioctl(fd, TIOCGSERIAL, &port))
-		return;
-	port.irq = 0;
-	ioctl(fd, TIOCSSERIAL, &port);
+	if (!ioctl(fd, TIOCGSERIAL, &port)) {
+		port.irq = 0;
+		ioctl(fd, TIOCSSERIAL, &port);
+	}
+	close(fd);
 #else
-	(void)fd;
+	(void)path;
 #endif
 }
 
@@ -49,13 +51,13 @@ void link_open(unsigned long long base, const char *serial_port)
 
 	struct termios mode;
 
+	poll_serial_port(serial_port);
 	serial = open(serial_port, O_RDWR | O_NOCTTY | O_CLOEXEC);
 	if (serial < 0 || tcgetattr(serial, &mode))
 		err(1, "the kernel offers neither /dev/mem (CONFIG_DEVMEM) nor %s", serial_port);
 	cfmakeraw(&mode);
 	cfsetspeed(&mode, B115200);
 	tcsetattr(serial, TCSANOW, &mode);
-	poll_serial_port(serial);
 }
 
 static uint32_t exchange_by_device(uint32_t length)

@@ -13,7 +13,7 @@ struct reply {
 void link_open(unsigned long long base, const char *serial_port);
 struct reply link_call(const char *verb, const void *payload, size_t length);
 
-/* Makes the 8250 driver poll a port, since interrupt remapping cuts off QEMU's IOAPIC. */
-void poll_serial_port(int fd);
+/* Makes the 8250 driver poll a port that nobody has open, since interrupt remapping cuts off QEMU's IOAPIC. */
+void poll_serial_port(const char *path);
 
 #endif
