@@ -53,3 +53,9 @@ export function copyStructure(bytes: Uint8Array, size: number, minimum = size): 
   copy.set(bytes.subarray(0, size));
   return copy;
 }
+
+/** The data of a driver's own type in IOMMU_HWPT_ALLOC, which unlike other structures may not be longer than we know. */
+export function copyDriverData(bytes: Uint8Array, size: number): Uint8Array {
+  if (bytes.length > size) throw new HostError('EINVAL', `the data has ${bytes.length} bytes, not ${size}`);
+  return copyStructure(bytes, size);
+}

@@ -215,7 +215,7 @@ export interface IommuDriver {
   probe(master: Master): MasterHandle;
   /** It throws EOPNOTSUPP for what the hardware cannot do. The core attaches a domain to this IOMMU's masters only. */
   createDomain(request: DomainRequest): PagingDomain;
-  /** IOMMU_HWPT_ALLOC with driver data, to which `copyStructure` applies. */
+  /** IOMMU_HWPT_ALLOC with driver data, to which `copyDriverData` applies. */
   createUserDomain?(parent: PagingDomain, data: TypedData, options: { readonly recoverable: boolean }): UserDomain;
   /** For IOMMU_GET_HW_INFO. */
   hardwareInfo?(): TypedData;

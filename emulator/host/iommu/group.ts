@@ -226,8 +226,14 @@ export class Group {
     }
     for (const member of members) member.refusePageRequests((pasid) => pasid === undefined || !this.pasids.has(pasid));
     forAll(members, this.current, target, (member, each) => member.handle.attach(this.attachmentOf(each)));
+    const previous = this.current;
     this.current = target;
-    for (const { device } of members) device.refreshMessages();
+    try {
+      for (const { device } of members) device.refreshMessages();
+    } catch (error) {
+      this.switchTo(previous);
+      throw error;
+    }
   }
 
   private attachmentOf(target: Target): Attachment {

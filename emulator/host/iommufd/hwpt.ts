@@ -1,15 +1,11 @@
 /** Hardware page tables: the domains that a context's devices are attached to. */
-import { PAGE_SIZE } from '../../../devices/core/bits.js';
 import type { TypedData } from '../drivers/driver.js';
-import { HostError } from '../errno.js';
 import { UserTableDomain } from '../iommu/base-domain.js';
 import { Domain } from '../iommu/domain.js';
-import { wide } from '../iommu/iova.js';
 import type { IovaRange } from '../iommu/mapping.js';
 import type { IommuUnit } from '../iommu/unit.js';
 import type { FaultQueue } from './fault-queue.js';
 import type { Ioas } from './ioas.js';
-import { formatSpan, spanOf } from './iova-space.js';
 import { IommufdObject } from './objects.js';
 
 export interface PagingOptions {
@@ -57,15 +53,10 @@ export class PagingHwpt extends IommufdObject {
     this.domain.setDirtyTracking(enabled);
   }
 
-  /** The pages of a range that devices have written, each at its own size. All of the range must be mapped. */
-  readDirty({ iova, size }: IovaRange, options: { readonly clear?: boolean } = {}): { iova: bigint; size: number }[] {
+  /** The pages of a range that devices have written, each at its own size. */
+  readDirty(range: IovaRange, options: { readonly clear?: boolean } = {}): { iova: bigint; size: number }[] {
     this.checkAlive();
-    const span = spanOf(wide(iova, 'the IOVA'), wide(size, 'the size'));
-    if ((span.first | (span.last + 1n)) % BigInt(PAGE_SIZE))
-      throw new HostError('EINVAL', 'the range is not whole pages');
-    this.domain.checkTracksDirty();
-    if (!this.ioas.piecesOf(span)) throw new HostError('EINVAL', `not all of ${formatSpan(span)} is mapped`);
-    return this.domain.readDirty({ iova, size }, options);
+    return this.domain.readDirty(range, options);
   }
 
   /** @internal */

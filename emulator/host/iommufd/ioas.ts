@@ -117,8 +117,8 @@ export class Ioas extends IommufdObject {
     return this.removeWithin(EVERYTHING);
   }
 
-  /** @internal The memory behind a span, unless it has a hole. */
-  piecesOf(span: Span): Piece[] | undefined {
+  /** The memory behind a span, unless it has a hole. */
+  private piecesOf(span: Span): Piece[] | undefined {
     const pieces: Piece[] = [];
     let next = span.first;
     for (const { first, last, physical, writable, pin } of this.space.areas.within(span)) {

@@ -4,12 +4,12 @@
  * @devices edu
  * @modules iommufd vfio-pci
  *
- * Makes the calls in calls.txt (given with --add), and prints one line for each, so that another iommufd can be
- * compared with this one. Numbers are decimal, and bytes are hex.
+ * Makes the calls in calls.txt (given with --add). The line after each has the answer of another iommufd, as
+ * RESULT:BYTES, and the one after that a label. Numbers are decimal, and bytes are hex.
  *
  *   arena ADDRESS SIZE    new zeroed memory, for pointers to lead to
  *   open                  closes the device and the context, and opens a new context
- *   ioctl COMMAND BYTES   prints the result and the structure
+ *   ioctl COMMAND BYTES   answers with the structure
  *   poke ADDRESS BYTES, peek ADDRESS SIZE
  *   bind, attach ID, detach
  */
@@ -24,6 +24,8 @@
 #include "lib/iommufd.h"
 
 #define MAX_BYTES 512
+#define MAX_LINE (2 * MAX_BYTES + 64)
+#define MAX_DIFFERENCES 20
 
 static size_t parse_bytes(const char *text, uint8_t *bytes)
 {
@@ -34,12 +36,19 @@ static size_t parse_bytes(const char *text, uint8_t *bytes)
 	return count;
 }
 
-static void print_result(int result, const uint8_t *bytes, size_t count)
+static bool answers_alike(FILE *calls, int result, const uint8_t *bytes, size_t count)
 {
-	printf("%d:", result < 0 ? -errno : result);
+	char answer[MAX_LINE], expected[MAX_LINE], label[MAX_LINE];
+	int length = sprintf(answer, "%d:", result < 0 ? -errno : result);
+
 	for (size_t i = 0; i < count; i++)
-		printf("%02x", bytes[i]);
-	putchar('\n');
+		length += sprintf(answer + length, "%02x", bytes[i]);
+	strcat(answer, "\n");
+	check(fgets(expected, MAX_LINE, calls) && fgets(label, MAX_LINE, calls));
+	if (!strcmp(answer, expected))
+		return true;
+	printf("%s  Linux: %s  other: %s", label, answer, expected);
+	return false;
 }
 
 int main(void)
@@ -47,12 +56,12 @@ int main(void)
 	char *sysfs = fact(find_device("edu"), "sysfs");
 	FILE *calls = fopen("calls.txt", "r");
 	struct iommufd_device device = { .fd = -1 };
-	char line[2 * MAX_BYTES + 64], word[16], text[sizeof(line)];
-	int iommufd = -1;
+	char line[MAX_LINE], word[16], text[MAX_LINE];
+	int iommufd = -1, made = 0, differences = 0;
 
 	if (!calls)
 		skip("there is no calls.txt");
-	while (fgets(line, sizeof(line), calls)) {
+	for (; differences < MAX_DIFFERENCES && fgets(line, MAX_LINE, calls); made++) {
 		unsigned long number = 0;
 		uint8_t bytes[MAX_BYTES];
 		size_t count = 0;
@@ -89,7 +98,9 @@ int main(void)
 		} else {
 			fail("unknown call %s", word);
 		}
-		print_result(result, bytes, count);
+		differences += !answers_alike(calls, result, bytes, count);
 	}
+	check_equal(differences, 0);
+	printf("%d calls\n", made);
 	return 0;
 }

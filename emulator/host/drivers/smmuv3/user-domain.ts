@@ -2,7 +2,7 @@
 import { wordsOf } from '../../../../devices/core/layout.js';
 import { COMMAND_BYTES, commandNameOf, COMMANDS, encodeCommand } from '../../../../iommu/smmuv3/layouts/commands.js';
 import { STE } from '../../../../iommu/smmuv3/layouts/structures.js';
-import { copyStructure, HostError } from '../../errno.js';
+import { copyDriverData, copyStructure, HostError } from '../../errno.js';
 import type { TypedData, UserDomain } from '../driver.js';
 import type { SteFields } from './context-table.js';
 import type { SmmuDomain } from './domain.js';
@@ -33,7 +33,7 @@ export class SmmuUserDomain implements UserDomain {
     readonly recoverable: boolean,
   ) {
     if (type !== IOMMU_HWPT_DATA_ARM_SMMUV3) throw new HostError('EINVAL', `data of type ${type} is not for an SMMUv3`);
-    const words = STE.encode({}, wordsOf(copyStructure(bytes, USER_STE_BYTES)));
+    const words = STE.encode({}, wordsOf(copyDriverData(bytes, USER_STE_BYTES)));
     const config = STE.V.isSet(words) ? STE.Config.nameOf(STE.Config.get(words)) : 'abort';
     const allowed = Object.fromEntries([...STAGE1_FIELDS, 'V', 'Config', 'EATS'].map((name) => [name, 0]));
     const hasOthers = STE.V.isSet(words) && STE.encode(allowed, words).some((word) => word !== 0);

@@ -3,7 +3,7 @@ import * as z from 'zod';
 import { offsetOf, PAGE_COUNT, pageOf } from '../../../../devices/core/bits.js';
 import { bit, bits, bytesOf, layout, wordsOf } from '../../../../devices/core/layout.js';
 import { CAP, ECAP } from '../../../../iommu/vtd/layouts/registers.js';
-import { copyStructure, HostError } from '../../errno.js';
+import { copyDriverData, copyStructure, HostError } from '../../errno.js';
 import type { DomainRequest, PagingDomain, TypedData, UserDomain } from '../driver.js';
 import type { StaleRange } from '../gather.js';
 import { PageTable } from '../page-table.js';
@@ -60,7 +60,7 @@ export function createDomain(unit: Unit, request: DomainRequest): PagingDomain {
 export function createUserDomain(unit: Unit, parent: PagingDomain, data: TypedData, recoverable: boolean): UserDomain {
   const { hardware } = unit;
   if (data.type !== TYPES.table) throw new HostError('EOPNOTSUPP', `VT-d has no tables of type ${data.type}`);
-  const words = wordsOf(copyStructure(data.bytes, USER_TABLE.bytes));
+  const words = wordsOf(copyDriverData(data.bytes, USER_TABLE.bytes));
   if (USER_TABLE.reservedBits(words).length > 0) throw new HostError('EOPNOTSUPP', 'an unknown flag or field is set');
   const first: FirstStage = {
     root: USER_TABLE.root.get(words),
