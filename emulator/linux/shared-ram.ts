@@ -7,7 +7,6 @@ import { addon, checked, systemError } from '../native/addon.js';
 import type { Platform } from './platforms.js';
 
 const MIN_RAM = 128 * MiB;
-const NO_SOCKET = -1;
 
 /** Replaces a machine's RAM with a file in memory that QEMU maps too. It outlives QEMU, and its remappings at boot. */
 export class SharedRam {
@@ -39,7 +38,7 @@ export class SharedRam {
   }
 
   private map(offset: number, bytes: number): ArrayBuffer {
-    const buffer = addon().map(this.fd, offset, bytes, true, NO_SOCKET);
+    const buffer = addon().map(this.fd, offset, bytes);
     if (typeof buffer === 'number') throw systemError(buffer, 'cannot map the RAM');
     this.buffers.push(buffer);
     return buffer;

@@ -7,6 +7,7 @@
 #include <node_api.h>
 #include <stdint.h>
 #include <stdlib.h>
+#include <sys/uio.h>
 #include <unistd.h>
 
 /* Defines a function for JavaScript, whose body sees `env` and up to six arguments in `argv`. */
@@ -24,6 +25,23 @@ static inline int64_t integer(napi_env env, napi_value value) {
   int64_t result = -1;
   napi_get_value_int64(env, value, &result);
   return result;
+}
+
+static inline bool boolean(napi_env env, napi_value value) {
+  bool result = false;
+  napi_get_value_bool(env, value, &result);
+  return result;
+}
+
+/* Reads the arguments `bytes, start, end`. */
+static inline bool slice(napi_env env, napi_value *argv, struct iovec *result) {
+  void *data;
+  size_t length;
+  int64_t start = integer(env, argv[1]), end = integer(env, argv[2]);
+  if (napi_get_buffer_info(env, argv[0], &data, &length) != napi_ok) return false;
+  if (start < 0 || end < start || (uint64_t)end > length) return false;
+  *result = (struct iovec){(char *)data + start, end - start};
+  return true;
 }
 
 static inline napi_value number(napi_env env, int64_t value) {

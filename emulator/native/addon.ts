@@ -26,10 +26,16 @@ export interface Addon {
   takeEventfd(fd: number): number;
 
   memfd(): number;
-  /** Maps part of a file. If an access finds the file gone, the memory turns blank and `socket` is shut down. */
-  map(fd: number, offset: number, size: number, writable: boolean, socket: number): ArrayBuffer | number;
-  /** Detaches the buffer, then unmaps it. Returns 1 if its file had failed, else 0. */
-  unmap(buffer: ArrayBuffer): number;
+  /** Maps part of a file of our own. Node 20's typed arrays end at 4 GiB. */
+  map(fd: number, offset: number, size: number): ArrayBuffer | number;
+  /**
+   * Maps part of a peer's file, for `copy`. It is no ArrayBuffer, since V8 answers each large one with a full garbage
+   * collection. If a copy finds that the file has shrunk, it fails, and `socket` is shut down.
+   */
+  mapPeer(fd: number, offset: number, size: number, writable: boolean, socket: number): object | number;
+  copy(mapping: object, write: boolean, offset: number, bytes: Uint8Array, start: number, end: number): number;
+  /** Unmaps either kind, after detaching an ArrayBuffer. Returns 1 if the file had shrunk under an access, else 0. */
+  unmap(mapping: object): number;
 }
 
 export const POLL = { in: 0x1, out: 0x4, peerClosed: 0x2000 } as const;

@@ -1,8 +1,9 @@
-/* Files mapped as ArrayBuffers. The process survives when such a file shrinks under it. */
+/* Mapped files. The process survives when one shrinks under it. */
 #include "addon.h"
 #include <pthread.h>
 #include <signal.h>
 #include <stdatomic.h>
+#include <string.h>
 #include <sys/mman.h>
 #include <sys/socket.h>
 
@@ -11,6 +12,7 @@ typedef struct Mapping {
   char *base;
   size_t size;
   int socket;
+  bool writable;
   volatile bool lost;
 } Mapping;
 
@@ -58,38 +60,56 @@ static void catch_sigbus(void) {
   sigaction(SIGBUS, &action, &previous_action);
 }
 
-FUNCTION(map_file) {
+/* Takes the arguments `fd, offset, size`, and returns a new ArrayBuffer over them, or else a bare handle. */
+static napi_value create_mapping(napi_env env, napi_value *argv, bool visible, bool writable, int socket) {
   static pthread_once_t once = PTHREAD_ONCE_INIT;
   pthread_once(&once, catch_sigbus);
-  bool writable = false;
-  napi_get_value_bool(env, argv[3], &writable);
   size_t size = integer(env, argv[2]);
-  /* A typed array cannot be read-only. A private mapping follows the file, and a stray write harms nobody. */
-  void *base = mmap(NULL, size, PROT_READ | PROT_WRITE, (writable ? MAP_SHARED : MAP_PRIVATE) | MAP_NORESERVE,
+  void *base = mmap(NULL, size, PROT_READ | (writable ? PROT_WRITE : 0), MAP_SHARED | MAP_NORESERVE,
                     integer(env, argv[0]), integer(env, argv[1]));
   if (base == MAP_FAILED) return outcome(env, -1);
-  napi_value buffer;
+  napi_value result;
   Mapping *mapping = malloc(sizeof *mapping);
-  if (!mapping || napi_create_external_arraybuffer(env, base, size, NULL, NULL, &buffer) != napi_ok ||
-      napi_wrap(env, buffer, mapping, NULL, NULL, NULL) != napi_ok) {
+  napi_status status = visible ? napi_create_external_arraybuffer(env, base, size, NULL, NULL, &result)
+                               : napi_create_object(env, &result);
+  if (!mapping || status != napi_ok || napi_wrap(env, result, mapping, NULL, NULL, NULL) != napi_ok) {
     free(mapping);
     munmap(base, size);
     return number(env, -ENOMEM);
   }
-  *mapping = (Mapping){.link = &mappings, .base = base, .size = size, .socket = integer(env, argv[4])};
+  *mapping = (Mapping){.link = &mappings, .base = base, .size = size, .socket = socket, .writable = writable};
   lock();
   mapping->next = mappings;
   if (mappings) mappings->link = &mapping->next;
   mappings = mapping;
   unlock();
-  return buffer;
+  return result;
+}
+
+FUNCTION(map_own) { return create_mapping(env, argv, true, true, -1); }
+
+FUNCTION(map_peer) { return create_mapping(env, argv, false, boolean(env, argv[3]), integer(env, argv[4])); }
+
+FUNCTION(copy) {
+  Mapping *mapping;
+  struct iovec data;
+  bool write = boolean(env, argv[1]);
+  uint64_t offset = integer(env, argv[2]);
+  if (napi_unwrap(env, argv[0], (void **)&mapping) != napi_ok || !slice(env, argv + 3, &data) ||
+      offset > mapping->size || data.iov_len > mapping->size - offset || (write && !mapping->writable))
+    return number(env, -EFAULT);
+  if (write) memcpy(mapping->base + offset, data.iov_base, data.iov_len);
+  else memcpy(data.iov_base, mapping->base + offset, data.iov_len);
+  return number(env, mapping->lost ? -EFAULT : 0);
 }
 
 FUNCTION(unmap_file) {
   Mapping *mapping;
   if (napi_remove_wrap(env, argv[0], (void **)&mapping) != napi_ok) return number(env, -EINVAL);
   /* Memory that a view can still reach must stay. */
-  if (napi_detach_arraybuffer(env, argv[0]) != napi_ok) return number(env, -EBUSY);
+  bool visible = false;
+  napi_is_arraybuffer(env, argv[0], &visible);
+  if (visible && napi_detach_arraybuffer(env, argv[0]) != napi_ok) return number(env, -EBUSY);
   lock();
   *mapping->link = mapping->next;
   if (mapping->next) mapping->next->link = mapping->link;
@@ -103,7 +123,9 @@ FUNCTION(unmap_file) {
 FUNCTION(create_memfd) { return outcome(env, memfd_create("iommulab", MFD_CLOEXEC)); }
 
 void export_memory(napi_env env, napi_value exports) {
-  export_function(env, exports, "map", map_file);
+  export_function(env, exports, "map", map_own);
+  export_function(env, exports, "mapPeer", map_peer);
+  export_function(env, exports, "copy", copy);
   export_function(env, exports, "unmap", unmap_file);
   export_function(env, exports, "memfd", create_memfd);
 }

@@ -55,17 +55,6 @@ FUNCTION(socket_pair) {
   return number(env, 0);
 }
 
-/* Reads the arguments `bytes, start, end`. */
-static bool slice(napi_env env, napi_value *argv, struct iovec *result) {
-  void *data;
-  size_t length;
-  int64_t start = integer(env, argv[1]), end = integer(env, argv[2]);
-  if (napi_get_buffer_info(env, argv[0], &data, &length) != napi_ok) return false;
-  if (start < 0 || end < start || (uint64_t)end > length) return false;
-  *result = (struct iovec){(char *)data + start, end - start};
-  return true;
-}
-
 static int64_t microseconds(void) {
   struct timespec now;
   clock_gettime(CLOCK_MONOTONIC, &now);
@@ -78,7 +67,8 @@ FUNCTION(receive_bytes) {
   if (!slice(env, argv + 1, &data)) return number(env, -EINVAL);
   int fd = integer(env, argv[0]);
   int64_t spin = integer(env, argv[5]), deadline = spin > 0 ? microseconds() + spin : 0;
-  struct msghdr message = {.msg_iov = &data, .msg_iovlen = 1, .msg_control = &control, .msg_controllen = sizeof control};
+  struct msghdr message = {
+      .msg_iov = &data, .msg_iovlen = 1, .msg_control = &control, .msg_controllen = sizeof control};
   ssize_t count;
   while ((count = recvmsg(fd, &message, MSG_DONTWAIT | MSG_CMSG_CLOEXEC)) < 0) {
     if (errno != EINTR && errno != EAGAIN) return outcome(env, count);

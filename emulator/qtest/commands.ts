@@ -1,6 +1,7 @@
 /** QEMU's qtest commands, carried out on a board. */
 import { allOnes, formatSize, GiB, MiB } from '../../devices/core/bits.js';
 import type { Board } from '../../devices/core/board.js';
+import { messageOf } from '../../devices/core/errors.js';
 import { type Ecam, Ports } from './ports.js';
 import { QtestFailure, quote, Words } from './words.js';
 
@@ -9,6 +10,7 @@ const MAX_MEMSET = GiB;
 /** What a command counts for in `work`, beside the bytes that it moves. */
 const COMMAND_WORK = 256;
 const CLOCK_WORK = 64 * COMMAND_WORK;
+const MAX_REASON = 500;
 const OK = 'OK\n';
 const ZERO = 'OK 0x0000000000000000\n';
 
@@ -85,7 +87,8 @@ export class Interpreter {
       return reply;
     } catch (error) {
       if (error instanceof QtestFailure) return `FAIL ${error.message}\n`;
-      throw error;
+      // A model, perhaps the user's own, is at fault. The machine's other clients go on.
+      return `FAIL A model threw ${quote(messageOf(error), MAX_REASON)}\n`;
     }
   }
 

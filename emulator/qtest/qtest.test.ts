@@ -5,7 +5,7 @@ import { join } from 'node:path';
 import { text } from 'node:stream/consumers';
 import { setTimeout as sleep } from 'node:timers/promises';
 import fc from 'fast-check';
-import { expect, onTestFinished, test } from 'vitest';
+import { assert, expect, onTestFinished, test } from 'vitest';
 import { createBoard } from '../../devices/core/board.js';
 import { Ram } from '../../devices/core/ram.js';
 import { temporaryFolder } from '../cleanup.js';
@@ -49,6 +49,12 @@ test('a wrong command fails and the next one runs', async () => {
     "FAIL Unknown command '[2J'",
     'OK 0x0000000000000000',
   ]);
+});
+
+test('a model that throws fails one command', async () => {
+  const { board, run } = await start();
+  board.memory.mapMmio('broken', 0x9000000, 4, { read: () => assert.fail('no\nread'), write: () => undefined });
+  expect(await run('readl 0x9000000', 'endianness')).toEqual(["FAIL A model threw 'no?read'", 'OK little']);
 });
 
 test('only the clock commands advance time, and interrupts show once intercepted', async () => {
@@ -135,7 +141,7 @@ test('any line gets exactly one reply line', () => {
   fc.assert(
     fc.property(name, fc.array(word, { maxLength: 5 }), (command, words) => {
       const line = [command, ...words].join(' ');
-      expect(interpreter.execute(line, 0, line.length)).toMatch(/^(OK|FAIL)( [ -~]*)?\n$/);
+      expect(interpreter.execute(line, 0, line.length)).toMatch(/^(OK|FAIL(?! A model))( [ -~]*)?\n$/);
     }),
     { seed: 1, numRuns: 3000 },
   );

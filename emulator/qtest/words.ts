@@ -10,8 +10,8 @@ export class QtestFailure extends Error {
 }
 
 /** A client's word, cut short and without control characters, for a reply. */
-export function quote(word: string): string {
-  return `'${word.slice(0, MAX_QUOTE).replace(/[^ -~]/g, '?')}'`;
+export function quote(word: string, limit: number = MAX_QUOTE): string {
+  return `'${word.slice(0, limit).replace(/[^ -~]/g, '?')}'`;
 }
 
 /** The words of one command line. One object serves every line, and numbers are read in place. */

@@ -91,6 +91,9 @@ async function run(client: VfioUserClient | RawClient, ...fields: Parameters<typ
 const fill = (client: VfioUserClient | RawClient, iova: number, length = 16) => run(client, 3, 0, iova, length);
 
 describe.each(BOARDS)('behind the IOMMU of %s', (board) => {
+  // An M4U sends a refused access to a spare page, so the device sees it succeed.
+  const REFUSED = board.startsWith('mt') ? DONE : FAULT;
+
   test('DMA crosses shared and unshared mappings, and outside them is a reported fault', async () => {
     const { connect, log } = await engine(board);
     const client = await connect();
@@ -108,7 +111,7 @@ describe.each(BOARDS)('behind the IOMMU of %s', (board) => {
     expect(shared.toString('latin1', 0x2000, 0x2005)).toBe('back\xab');
 
     await client.unmap(0x12000);
-    expect(await fill(client, 0x12100)).toBe(FAULT);
+    expect(await fill(client, 0x12100)).toBe(REFUSED);
     expect(shared[0x100]).toBe(0);
     expect(log).toEqual([expect.stringMatching(/translation fault .* at 0x12[01]00 by e$/)]);
   });
@@ -143,7 +146,7 @@ describe.each(BOARDS)('behind the IOMMU of %s', (board) => {
   });
 
   test('a reset keeps mappings; the next client finds the device reset and no mapping', async () => {
-    const { connect, host } = await engine(board);
+    const { connect, host, log } = await engine(board);
     const before = host.usage.vectors;
     const first = await connect();
     await first.map(0, first.allocate(2 * GiB));
@@ -154,7 +157,8 @@ describe.each(BOARDS)('behind the IOMMU of %s', (board) => {
     await first.region(0).write32(0x0c, 5);
     first.close();
     const second = await connect();
-    expect([await second.region(0).read32(0x0c), await fill(second, 2 * GiB - 16)]).toEqual([0, FAULT]);
+    expect([await second.region(0).read32(0x0c), await fill(second, 2 * GiB - 16)]).toEqual([0, REFUSED]);
+    expect(log).toEqual([expect.stringContaining('at 0x7ffff')]);
     expect(host.usage.vectors).toBe(before);
   });
 

@@ -18,11 +18,13 @@ export interface DmaMapping {
   readonly size: number;
   readonly readable: boolean;
   readonly writable: boolean;
-  /**
-   * The memory itself, as consecutive page-aligned chunks of at most 1 GiB, if the client sent a descriptor. It must
-   * not be used after `unmap`. Without chunks, the memory is reached through `ClientPort`.
-   */
-  readonly chunks?: readonly Uint8Array[];
+  /** Present if the client sent a descriptor, and of no use after `unmap`. Else see `ClientPort`. */
+  readonly shared?: SharedMemory;
+}
+
+export interface SharedMemory {
+  /** Copies between the mapping at `offset` and `data` at `start`. False if the client's file has shrunk. */
+  copy(write: boolean, offset: number, data: Uint8Array, start: number, length: number): boolean;
 }
 
 /** Called once, and never before the call that started the transfer has returned. */

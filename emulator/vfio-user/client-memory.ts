@@ -22,7 +22,7 @@ export class ClientMemory {
     }
     const fd = checked(addon().memfd(), 'cannot create shared memory');
     ftruncateSync(fd, size);
-    const buffer = addon().map(fd, 0, size, true, -1);
+    const buffer = addon().map(fd, 0, size);
     if (typeof buffer === 'number') {
       closeSync(fd);
       throw systemError(buffer, 'cannot map shared memory');
@@ -55,7 +55,7 @@ export class ClientMemory {
   close(): void {
     this.ranges.clear();
     for (const [buffer, fd] of this.files) {
-      addon().unmap(buffer as ArrayBuffer);
+      addon().unmap(buffer);
       closeSync(fd);
     }
     this.files.clear();

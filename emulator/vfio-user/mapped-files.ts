@@ -1,9 +1,11 @@
 import { fstatSync } from 'node:fs';
+import { alignDown, alignUp, GiB } from '../../devices/core/bits.js';
 import { addon, systemError } from '../native/addon.js';
+import type { SharedMemory } from './backend.js';
 import { VfioUserError } from './wire.js';
 
-/** Below the 4 GiB at which typed arrays end, and a multiple of every huge page size. */
-const WINDOW_SIZE = 2 ** 30;
+/** A multiple of every huge page size. */
+const WINDOW_ALIGNMENT = GiB;
 /** For one client, and for all. Node itself dies if the process runs out of mappings (65,530) or address space. */
 const MAX_WINDOWS = { client: 16_384, process: 49_152 };
 const MAX_BYTES = { client: 2 ** 40, process: 2 ** 45 };
@@ -12,12 +14,12 @@ const inProcess = { windows: 0, bytes: 0 };
 
 interface Window {
   readonly key: string;
-  readonly buffer: ArrayBuffer;
+  readonly handle: object;
+  readonly length: number;
   users: number;
 }
 
-export interface FileView {
-  readonly chunks: Uint8Array[];
+export interface FileView extends SharedMemory {
   release(): void;
 }
 
@@ -28,6 +30,7 @@ export interface FileView {
 export class MappedFiles {
   /** Whether a file that is no longer mapped had shrunk under an access. */
   shrank = false;
+  private readonly native = addon();
   private readonly windows = new Map<string, Window>();
   private bytes = 0;
 
@@ -38,31 +41,20 @@ export class MappedFiles {
     const file = fstatSync(fd, { bigint: true });
     if (!file.isFile()) throw new VfioUserError('EINVAL', 'the descriptor is not of a regular file');
     const end = offset + size;
-    const fileSize = Number(file.size);
-    if (end > fileSize || !Number.isSafeInteger(end)) {
-      throw new VfioUserError('EINVAL', `the range ends at ${end} in a file of ${fileSize} bytes`);
+    if (!Number.isSafeInteger(end) || end > file.size) {
+      throw new VfioUserError('EINVAL', `the range ends at ${end} in a file of ${file.size} bytes`);
     }
-    if (size > MAX_BYTES.client) throw new VfioUserError('ENOMEM', 'a client may share at most 1 TiB');
-
-    const held: Window[] = [];
-    const chunks: Uint8Array[] = [];
-    const release = (): void => held.splice(0).forEach((window) => this.release(window));
-    try {
-      for (let base = offset - (offset % WINDOW_SIZE); base < end; base += WINDOW_SIZE) {
-        // Never past the end: hugetlbfs would grow the file.
-        const length = Math.min(WINDOW_SIZE, fileSize - base);
-        const key = `${file.dev} ${file.ino} ${base} ${length} ${writable}`;
-        const window = this.windows.get(key) ?? this.open(key, fd, base, length, writable);
-        window.users++;
-        held.push(window);
-        const start = Math.max(offset, base);
-        chunks.push(new Uint8Array(window.buffer, start - base, Math.min(end, base + length) - start));
-      }
-    } catch (error) {
-      release();
-      throw error;
-    }
-    return { chunks, release };
+    const base = alignDown(offset, WINDOW_ALIGNMENT);
+    // Never past the end: hugetlbfs would grow the file.
+    const length = Math.min(alignUp(end, WINDOW_ALIGNMENT), Number(file.size)) - base;
+    const key = `${file.dev} ${file.ino} ${base} ${length} ${writable}`;
+    const window = this.windows.get(key) ?? this.open(key, fd, base, length, writable);
+    window.users++;
+    return {
+      copy: (write, at, data, start, count) =>
+        this.native.copy(window.handle, write, offset - base + at, data, start, start + count) === 0,
+      release: () => this.release(window),
+    };
   }
 
   private open(key: string, fd: number, offset: number, length: number, writable: boolean): Window {
@@ -70,11 +62,11 @@ export class MappedFiles {
       throw new VfioUserError('ENOSPC', 'too many files are mapped');
     }
     if (this.bytes + length > MAX_BYTES.client || inProcess.bytes + length > MAX_BYTES.process) {
-      throw new VfioUserError('ENOMEM', 'too much memory is mapped');
+      throw new VfioUserError('ENOMEM', 'too much of files is mapped');
     }
-    const buffer = addon().map(fd, offset, length, writable, this.socket);
-    if (typeof buffer === 'number') throw systemError(buffer, 'cannot map the descriptor');
-    const window = { key, buffer, users: 0 };
+    const handle = this.native.mapPeer(fd, offset, length, writable, this.socket);
+    if (typeof handle === 'number') throw systemError(handle, 'cannot map the descriptor');
+    const window = { key, handle, length, users: 0 };
     this.windows.set(key, window);
     this.account(length, 1);
     return window;
@@ -83,8 +75,8 @@ export class MappedFiles {
   private release(window: Window): void {
     if (--window.users > 0) return;
     this.windows.delete(window.key);
-    this.account(window.buffer.byteLength, -1);
-    if (addon().unmap(window.buffer) === 1) this.shrank = true;
+    this.account(window.length, -1);
+    if (this.native.unmap(window.handle) === 1) this.shrank = true;
   }
 
   private account(length: number, sign: 1 | -1): void {

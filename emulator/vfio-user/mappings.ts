@@ -53,7 +53,7 @@ export class Mappings {
 
     const writable = (flags & MapFlag.write) !== 0;
     const view = fd === undefined ? undefined : this.files.view(fd, offset, size, writable);
-    const mapping = { address, size, writable, readable: (flags & MapFlag.read) !== 0, chunks: view?.chunks };
+    const mapping = { address, size, writable, readable: (flags & MapFlag.read) !== 0, shared: view };
     try {
       this.backend.map(mapping);
     } catch (error) {

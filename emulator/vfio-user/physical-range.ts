@@ -4,7 +4,6 @@ import { alignUp, GiB, PAGE_SIZE } from '../../devices/core/bits.js';
 import type { Board } from '../../devices/core/board.js';
 import type { DmaRequest, DmaStatus, PendingDma } from '../../devices/core/dma.js';
 import type { MmioHandler } from '../../devices/core/mmio.js';
-import { copyBytes } from '../../devices/core/ram.js';
 import type { ClientPort, DmaMapping } from './backend.js';
 
 /** The end of a DMA's way: one mapping of a client. The machine's CPU reads zeros here. */
@@ -24,16 +23,11 @@ export class ClientTarget {
   }
 
   dma(request: DmaRequest, offset: number): DmaStatus {
-    const { chunks, readable, writable } = this.mapping;
-    if (!(request.write ? writable : readable)) return request.fail('no-target');
-    if (!chunks) return this.byMessage(request, offset);
-    // Only the first and the last chunk can be short, and a request stays within one page.
-    const beyondFirst = offset - chunks[0].length;
-    const chunk = chunks[beyondFirst < 0 ? 0 : 1 + Math.floor(beyondFirst / chunks[1].length)];
-    const within = beyondFirst < 0 ? offset : beyondFirst % chunks[1].length;
-    if (request.write) copyBytes(request.data, request.start, chunk, within, request.length);
-    else copyBytes(chunk, within, request.data, request.start, request.length);
-    return 'done';
+    const { shared, readable, writable } = this.mapping;
+    const { write, data, start, length } = request;
+    if (!(write ? writable : readable)) return request.fail('no-target');
+    if (!shared) return this.byMessage(request, offset);
+    return shared.copy(write, offset, data, start, length) ? 'done' : request.fail('no-target');
   }
 
   private byMessage(request: DmaRequest, offset: number): DmaStatus {

@@ -77,6 +77,11 @@ function file(size: number): number {
   return fd;
 }
 
+function byteOf({ shared }: DmaMapping, offset: number): number | undefined {
+  const byte = Buffer.alloc(1);
+  return shared!.copy(false, offset, byte, 0, 1) ? byte[0] : undefined;
+}
+
 function eventfds(count: number): EventFd[] {
   const all = Array.from({ length: count }, () => new EventFd());
   onTestFinished(() => all.forEach((eventfd) => eventfd.close()));
@@ -252,25 +257,26 @@ describe('mappings', () => {
       await client.send(frame(MAP, mapPayload(page * 4096, 4096, 3, page * 4096), NO_REPLY), page % 3 ? [] : [fd]);
     }
     await client.call(RESET);
-    expect([...mappings.values()].map(({ chunks }) => chunks?.[0][0])).toEqual(
+    expect([...mappings.values()].map((mapping) => mapping.shared && byteOf(mapping, 0))).toEqual(
       Array.from({ length: 64 }, (_, page) => (page % 3 ? undefined : page)),
     );
   });
 
-  test('gigabytes come in chunks, which an unmap empties', async () => {
+  test('gigabytes are mapped at once, and are out of reach after the unmap', async () => {
     const { connect, mappings } = await start();
     const client = await connect();
     const fd = file(64 * GiB);
     await client.call(MAP, mapPayload(0, 64 * GiB - 4096, 3, 4096), [fd]);
-    const chunks = mappings.get(0)!.chunks!;
-    chunks[63][GiB - 1] = 0x5a;
+    const mapping = mappings.get(0)!;
+    mapping.shared!.copy(true, mapping.size - 1, Uint8Array.of(0, 0x5a), 1, 1);
+    expect(byteOf(mapping, mapping.size)).toBeUndefined();
     const byte = Buffer.alloc(1);
     readSync(fd, byte, 0, 1, 64 * GiB - 1);
     expect(byte[0]).toBe(0x5a);
     const request = unmapPayload(0, 64 * GiB - 4096);
     // SPDK sends the descriptor again.
     expect(await client.call(UNMAP, request, [fd])).toEqual(request);
-    expect(chunks.map((chunk) => chunk.length)).toEqual(Array(64).fill(0));
+    expect(byteOf(mapping, 0)).toBeUndefined();
   });
 
   test('65,535 pages of one file cost one mmap and no descriptor; one more is refused', async () => {
@@ -293,10 +299,10 @@ describe('mappings', () => {
     expect(await client.errno(MAP, mapPayload(0, 4096, 3), [readOnly])).toBe(constants.errno.EACCES);
     await client.call(MAP, mapPayload(0, 4096, 1), [readOnly]);
     closeSync(readOnly);
-    const [chunk] = mappings.get(0)!.chunks!;
-    expect(chunk[0]).toBe(0);
+    const mapping = mappings.get(0)!;
+    expect(mapping.shared!.copy(true, 0, pack(1), 0, 4)).toBe(false);
     writeSync(fd, 'A');
-    expect([chunk[0], mappings.get(0)!.writable]).toEqual([0x41, false]);
+    expect([byteOf(mapping, 0), mapping.writable]).toEqual([0x41, false]);
   });
 
   test('overlaps are EEXIST, and an unmap must match', async () => {
@@ -324,7 +330,7 @@ describe('mappings', () => {
     const client = await connect();
     await client.call(MAP, mapPayload(0, 4096, 3 | 4), [file(4096)]);
     await client.call(MAP, mapPayload(4096, 4096, 3 | 8), [file(4096)]);
-    expect([...mappings.values()].map(({ chunks }) => chunks?.length)).toEqual([1, 1]);
+    expect([...mappings.values()].map((mapping) => byteOf(mapping, 0))).toEqual([0, 0]);
     await client.call(UNMAP, unmapPayload(0, 0, all));
     expect(mappings.size).toBe(0);
   });
@@ -335,7 +341,7 @@ describe('mappings', () => {
     const fd = file(1 << 20);
     await client.call(MAP, mapPayload(0, 1 << 20), [fd]);
     ftruncateSync(fd, 4096);
-    mappings.get(0)!.chunks![0].fill(1);
+    expect([byteOf(mappings.get(0)!, 4095), byteOf(mappings.get(0)!, 4096)]).toEqual([0, undefined]);
     await expect(client.next()).rejects.toThrow('hung up');
     await vi.waitFor(() => expect(state.problems).toEqual(['dropped the client: a file that it had mapped shrank']));
     await (await connect()).call(RESET);
