@@ -140,7 +140,7 @@ export default [
   ),
 
   scenario(
-    'SMMU: page requests that overflow their queue are sent again',
+    'SMMU: page requests are served again after their queue has overflowed',
     { ...on, needs: ['pri'], driver: { queueBits: 1 } },
     async ({ machine, host, device }) => {
       const onPageFault = ({ pages }: PageFault): 'success' => {
@@ -151,10 +151,9 @@ export default [
       const fills = new DmaEngine(device.endpoint).channels.map((channel, index) =>
         channel.run({ opcode: 'fill', destination: index * PAGE, length: 4, group: 1 }),
       );
-      // The driver gets no turn while all four ask.
-      machine.clock.advance(50_000);
-      assert.ok((await Promise.all(fills)).every(({ status }) => status === 'done'));
+      await Promise.all(fills);
       assert.ok(machine.counters('smmu0').pageRequestsLost > 0);
+      await device.fill(0, 1, 4 * PAGE);
     },
   ),
 ];

@@ -5,7 +5,7 @@ import { choice, flag, integer } from '../../../../devices/core/properties.js';
 import { GRANULES, type Granule } from '../../../../iommu/smmuv3/layouts/descriptors.js';
 import { ADDRESS_SIZES, IDR0, IDR1, IDR3, IDR5 } from '../../../../iommu/smmuv3/layouts/registers.js';
 import type { RegisterWindow } from '../../bus.js';
-import { HostError } from '../../errno.js';
+import { parseChoices } from '../choices.js';
 
 /** Other keys are for the drivers of other IOMMUs. */
 const OPTIONS = z.object({
@@ -45,14 +45,6 @@ export interface Capabilities {
   readonly pri: boolean;
   readonly msi: boolean;
   readonly coherent: boolean;
-}
-
-/** Checks choices that a user gave, and refuses the first wrong one with EINVAL. */
-export function parseChoices<T>(schema: z.ZodType<T>, choices: JsonObject, what: string): T {
-  const result = schema.safeParse(choices);
-  if (result.success) return result.data;
-  const [{ path, message }] = result.error.issues;
-  throw new HostError('EINVAL', `${[what, ...path].join('.')}: ${message}`);
 }
 
 export function readCapabilities(registers: RegisterWindow, choices: JsonObject): Capabilities {

@@ -126,4 +126,4 @@ test("the PASIDs of one device share its second stage, and a refusal leaves the 
   await device.fill(page.iova, 1, 1);
 });
 
-test('a wrong option names itself', () => expect(() => boot({}, { split: 7 })).toThrow(/driver\.split.*6, 8, 10/));
+test('a wrong option names itself', () => expect(() => boot({}, { split: 7 })).toThrow(/driver: split.*6, 8, 10/));

@@ -18,9 +18,10 @@ import {
   type Granule,
 } from '../../../../iommu/smmuv3/layouts/descriptors.js';
 import { HostError } from '../../errno.js';
+import { parseChoices } from '../choices.js';
 import type { DomainRequest } from '../driver.js';
 import type { LeafShape, Protection, TableFormat } from '../table-format.js';
-import { parseChoices, type Capabilities } from './capabilities.js';
+import type { Capabilities } from './capabilities.js';
 
 /** Index 0 is Normal write-back memory, and index 1 is Device-nGnRE. */
 export const MAIR = 0x04ff;
