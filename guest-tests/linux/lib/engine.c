@@ -12,6 +12,8 @@ enum { MAGIC = 0x45414d44, FEATURE_PCI = 1 << 24, ATC_ACTIVE = 1 << 16, CHANNEL_
 enum { COMMAND = 0x40, STATE = 0x44, RING_BASE = 0x48, RING_CONTROL = 0x54, RING_TAIL = 0x58, RING_HEAD = 0x5c };
 enum { RESET = 1, START = 1, ABORT = 2, STATE_BUSY = 1, STATE_WAITING = 3 << 1, STATE_RING_ERROR = 3 << 4, STATUS_WRITE = 1 << 12 };
 
+/* Less than PATIENCE, since a driver that answers no stalls would cost that much in nearly every test. */
+#define JOB_SECONDS 10
 #define EXECUTE (1u << 29)
 #define PRIVILEGED (1u << 30)
 #define HAS_PASID (1u << 31)
@@ -160,7 +162,9 @@ struct outcome engine_finish(const struct engine *engine, unsigned channel)
 	unsigned offset = in_channel(channel, offsetof(struct descriptor, result));
 	struct result result;
 
-	wait_until(engine_read(engine, offset));
+	if (!within(JOB_SECONDS, engine_read(engine, offset)))
+		fail("a job of %s %s", engine->id,
+		     engine_is_waiting(engine, channel) ? "waits for a stall or page request to be answered" : "does not end");
 	load(engine, offset, &result, sizeof(result));
 	return outcome_of(result);
 }
