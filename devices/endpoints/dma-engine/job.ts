@@ -115,7 +115,11 @@ export class Job {
 
   /** The response to a group of `pages` page requests. */
   answer(code: PageResponse['code'], pages: number): Progress {
-    if (code === 'success') return ++this.pageRounds < MAX_PAGE_ROUNDS ? 'more' : this.fail('pageLoop');
+    if (code === 'success') {
+      if (++this.pageRounds >= MAX_PAGE_ROUNDS) return this.fail('pageLoop');
+      // An IOMMU whose queue is full answers Success at once, and its driver needs time to make room.
+      return this.pageRounds > 1 ? REST_TIME : 'more';
+    }
     if (code === 'failure') return this.fail('pageFailure');
     if (pages === 1) return this.fail('pageInvalid');
     // The response does not say which page of the group was bad.

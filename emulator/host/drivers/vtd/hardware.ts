@@ -1,10 +1,10 @@
 /** What a remapping unit offers, what the driver makes of it, and its global commands. */
 import * as z from 'zod';
-import type { JsonObject } from '../../../../devices/core/component.js';
 import type { RegisterField } from '../../../../devices/core/register.js';
 import { CAP, ECAP, GCMD, GSTS, VER, type EventRegisters } from '../../../../iommu/vtd/layouts/registers.js';
 import { pollUntil, RegisterWindow } from '../../bus.js';
 import { HostError } from '../../errno.js';
+import { parseChoices } from '../choices.js';
 import type { DriverContext } from '../driver.js';
 
 /** Each feature is used where the unit has it, unless its default here says otherwise. */
@@ -92,11 +92,4 @@ export class Hardware {
     this.registers.write(upperAddress, 0);
     this.registers.write(control, 0);
   }
-}
-
-export function parseChoices<T>(schema: z.ZodType<T>, choices: JsonObject | undefined, what: string): T {
-  const result = schema.safeParse(choices ?? {});
-  if (result.success) return result.data;
-  const [{ path, message }] = result.error.issues;
-  throw new HostError('EINVAL', [what, ...path, message].join(': '));
 }

@@ -165,10 +165,11 @@ export class Stream {
     const { hardware } = this.unit;
     const { did, first, second } = space;
     const widest = Math.floor(Math.log2(hardware.get(CAP.SAGAW)));
-    const table = second && { SSPTPTR: second.root, AW: second.format.levels.length - 2 };
+    // Legacy pass-through needs the widest AW, and QEMU takes the width of a first stage from it.
+    const table = { SSPTPTR: second?.root, AW: second ? second.format.levels.length - 2 : widest };
     if (!this.directory) {
       const TT = !second ? 'passThrough' : this.allowsAts(space) ? 'deviceTlb' : 'untranslatedOnly';
-      return CONTEXT_ENTRY.encode({ P: true, DID: did, TT, AW: widest, ...table });
+      return CONTEXT_ENTRY.encode({ P: true, DID: did, TT, ...table });
     }
     return PASID_ENTRY.encode({
       P: true,
