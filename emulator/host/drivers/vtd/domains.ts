@@ -4,11 +4,12 @@ import { offsetOf, PAGE_COUNT, pageOf } from '../../../../devices/core/bits.js';
 import { bit, bits, bytesOf, layout, wordsOf } from '../../../../devices/core/layout.js';
 import { CAP, ECAP } from '../../../../iommu/vtd/layouts/registers.js';
 import { copyDriverData, copyStructure, HostError } from '../../errno.js';
+import { parseChoices } from '../choices.js';
 import type { DomainRequest, PagingDomain, TypedData, UserDomain } from '../driver.js';
 import type { StaleRange } from '../gather.js';
 import { PageTable } from '../page-table.js';
 import { firstStageFormat, secondStageFormat } from './formats.js';
-import { parseChoices, type Hardware } from './hardware.js';
+import type { Hardware } from './hardware.js';
 import { blocksOf, EVERYTHING } from './requests.js';
 import { Space, type FirstStage, type Unit } from './space.js';
 
