@@ -36,11 +36,15 @@ export class Auditor {
     this.enabled = context.sanitizer.enabled;
   }
 
-  watch<Value, TagField extends string>(cache: Cache<Value, TagField>, policy: Policy<Value, TagField>): void {
-    if (!this.enabled) return;
+  watch<Value, TagField extends string>(
+    cache: Cache<Value, TagField>,
+    policy: Policy<Value, TagField>,
+  ): Watch<Value, TagField> | undefined {
+    if (!this.enabled) return undefined;
     const watch = new Watch(this, cache, policy);
     cache.observer = watch;
     this.context.sanitizer.onReview((occasion) => watch.review(occasion));
+    return watch;
   }
 
   tagSpace(rules: TagRules): TagSpace {

@@ -10,11 +10,13 @@ import type { Policy } from './policy.js';
 /** A PASID is kept plus one, so that 0 stands for none. */
 const TAG = { stream: 32, pasid: 21 };
 const WITH_PASID = { prefixed: 1 };
+const MAX_AIMED_PAGES = 2 ** 32;
 const REMEMBERED_GRANTS = 2 ** 16;
 
 export interface Grant {
   readonly translation: Translation;
   readonly generation: number | undefined;
+  readonly staleAtSource: (() => boolean) | undefined;
 }
 
 export interface DeviceTlbRules extends Pick<Policy<Grant, never>, 'section' | 'judge'> {
@@ -45,17 +47,28 @@ export class DeviceTlbs {
       remedy: ({ first }, { stream, pasid }) => rules.remedy(stream, pasid - 1, address(first)),
       name: ({ first }, { stream, pasid }) =>
         `${address(first)} (stream ${hex(stream)}${pasid ? `, PASID ${pasid - 1}` : ''})`,
+      // One for all addresses goes with a change of domain, which the descriptors behind a grant need not show.
+      refetches: ({ first, last }) => first !== undefined && last !== undefined && last - first < MAX_AIMED_PAGES,
+      staleAtSource: ({ value }) => value.staleAtSource?.() ?? false,
       inReach: ({ tag, value: { generation } }) =>
         generation !== undefined && generation === this.generationOf(this.grants.unpack(tag).stream),
     });
   }
 
-  /** Call it for each successful completion, with the page-table descriptors behind it. */
-  granted({ streamId, pasid, page }: TranslationRequest, translation: Translation, provenance: Provenance): void {
+  /**
+   * Call it for each successful completion, with the page-table descriptors behind it.
+   * @param staleAtSource Asks the watch of the IOMMU's own TLB whether it `holdsStale` the entry that answered.
+   */
+  granted(
+    { streamId, pasid, page }: TranslationRequest,
+    translation: Translation,
+    provenance: Provenance,
+    staleAtSource?: () => boolean,
+  ): void {
     if (!this.auditor.enabled || !(translation.read || translation.write)) return;
     const tag = this.grants.tag({ stream: streamId, pasid: pasid + 1 });
     this.grants.lookup(tag, page);
-    const grant = { translation, generation: this.generationOf(streamId) };
+    const grant = { translation, generation: this.generationOf(streamId), staleAtSource };
     this.grants.fill(tag, page, translation.pages, grant, provenance, pasid === NO_PASID ? undefined : WITH_PASID);
     this.byOutput.fill(streamId, translation.page, translation.pages, { tag, page }, []);
   }

@@ -69,7 +69,7 @@ export class InvalidationLog {
 
   private judge(
     { number, scope, hit, passedOver }: Logged,
-    { entry, doomedBy, sparedBy }: Memory<unknown>,
+    { entry, doomedBy, sparedBy, overtook }: Memory<unknown>,
     tag: Readonly<Record<string, number>>,
   ): { rule: Rule | undefined; why: string; gap: number } | undefined {
     if (number === doomedBy) {
@@ -78,6 +78,10 @@ export class InvalidationLog {
         why: 'it covers the entry, but nothing has waited for it to complete',
         gap: 0,
       };
+    }
+    if (number === sparedBy && overtook) {
+      const why = "it came while the IOMMU's own TLB could still hand out the old translation";
+      return { rule: 'invalidation-out-of-order', why, gap: 0 };
     }
     if (number === sparedBy) {
       // A wider one takes in entries that are up to date as a matter of course.

@@ -1,5 +1,5 @@
 /** What a model tells the sanitizer about one of its caches. */
-import type { Cache, CacheEntry } from '../common/cache.js';
+import type { Cache, CacheEntry, Scope } from '../common/cache.js';
 import type { Descriptor } from '../common/descriptor.js';
 import type { TagSpace } from './tag-space.js';
 
@@ -31,6 +31,10 @@ export interface Policy<Value, TagField extends string> {
   readonly tags?: TagSpace;
   /** False for an entry that nothing could hit any more, for a reason that `tags` does not cover. */
   inReach?(entry: CacheEntry<Value>): boolean;
+  /** For a cache without `tags`: whether what this invalidation removes could be fetched again at once. */
+  refetches?(scope: Scope<TagField>): boolean;
+  /** Whether it would be fetched again from a cache that is itself still stale, as a device's is from the IOMMU's. */
+  staleAtSource?(entry: CacheEntry<Value>): boolean;
   /** The physical address that an entry leads to: a walk cache's table, a TLB's page. */
   target?(entry: CacheEntry<Value>): number | undefined;
   /** Whether a `replaced` descriptor had to be made invalid, and invalidated, before it took its new value. */
@@ -48,6 +52,8 @@ export interface Memory<Value> {
   doomedBy: number | undefined;
   /** The number of the last invalidation that covered it while it was still up to date. */
   sparedBy: number | undefined;
+  /** That invalidation came after the change, but before the one of the cache behind this one was complete. */
+  overtook?: boolean;
   /** For a configuration that was used while out of date: how many syncs there had been by then. */
   suspectAt: number | undefined;
 }

@@ -90,15 +90,22 @@ export class Watch<Value, TagField extends string> implements CacheObserver<Valu
     for (const slot of selected) {
       const memory = slot.value;
       if (memory.doomedBy !== undefined) continue;
-      const refetched = this.policy.tags?.isLive(slot.tag) === true;
+      const refetched = this.policy.tags?.isLive(slot.tag) === true || this.policy.refetches?.(scope) === true;
       const stale = refetched || this.policy.needsBreak ? this.stalenessOf(memory) : undefined;
-      if (refetched && !stale) memory.sparedBy = this.log.count;
+      memory.overtook = this.policy.staleAtSource?.(memory.entry);
+      if ((refetched && !stale) || memory.overtook) memory.sparedBy = this.log.count;
       else memory.doomedBy = this.log.count;
       if (refetched && stale?.change === 'replaced' && this.policy.needsBreak?.(stale.descriptor, stale.now)) {
         this.reportMissingBreak(memory, stale);
       }
     }
     if (this.unsynchronized.push(scope) > MAX_UNSYNCHRONIZED) this.synced();
+  }
+
+  /** Whether hardware could still answer for this key from an entry that is out of date. */
+  holdsStale(tag: number, key: number): boolean {
+    const slot = this.shadow.peek(tag, key);
+    return slot !== undefined && this.stalenessOf(slot.value) !== undefined;
   }
 
   passedOver(scope: Scope<TagField>, reason: string): void {
