@@ -1,3 +1,4 @@
+import { hex } from '../../devices/core/bits.js';
 import { ClientInterrupt, type VfioUserInterrupt } from './client-interrupt.js';
 import { ClientMemory } from './client-memory.js';
 import { clientRegion, type VfioUserRegion } from './client-region.js';
@@ -116,7 +117,7 @@ export class VfioUserClient {
   async unmap(iova: number | bigint): Promise<void> {
     const address = Number(iova);
     const size = this.memory.ranges.get(address)?.bytes.length;
-    if (size === undefined) throw new VfioUserError('ENOENT', `nothing is mapped at 0x${address.toString(16)}`);
+    if (size === undefined) throw new VfioUserError('ENOENT', `nothing is mapped at ${hex(address)}`);
     await this.requester.request(Command.DMA_UNMAP, DmaUnmap.encode({ argsz: DmaUnmap.size, address, size }));
     this.memory.ranges.delete(address);
   }

@@ -143,6 +143,7 @@ export class Connection {
         interrupt: (index, vector) => this.interrupts.signal(index, vector),
       });
       this.dma = dma;
+      this.mappings.allowSweeps = peer.isQemu;
       clearTimeout(this.versionTimer);
       // The first message on a socket leaves at once, so the client's end can be closed below.
       this.channel.reply(message, encodeVersionReply(peer, this.twin !== undefined), clientEnd);

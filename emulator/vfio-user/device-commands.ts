@@ -1,4 +1,5 @@
 /** The commands that keep no state in the connection: queries and region accesses. Each returns its reply's payload. */
+import { hex } from '../../devices/core/bits.js';
 import type { DeviceBackend } from './backend.js';
 import {
   DeviceFlag,
@@ -15,6 +16,9 @@ import {
   WRITE_MULTI_DATA_SIZE,
   WriteMulti,
 } from './wire.js';
+
+/** One message is served without a break, and any write can be a reset. QEMU sends far fewer. */
+const MAX_WRITES = 4096;
 
 function decodeQuery<Field extends string>(struct: Struct<Field | 'argsz'>, payload: Buffer): Record<Field, number> {
   const query = struct.decode(payload);
@@ -60,7 +64,7 @@ function decodeAccess(backend: DeviceBackend, payload: Buffer): Record<'region' 
   const { size } = entryOf(backend.regions, region, 'region');
   if (count > LIMITS.transfer) throw new VfioUserError('EINVAL', `an access has at most ${LIMITS.transfer} bytes`);
   if (offset + count > size) {
-    throw new VfioUserError('EINVAL', `${count} bytes at 0x${offset.toString(16)} lie outside region ${region}`);
+    throw new VfioUserError('EINVAL', `${count} bytes at ${hex(offset)} lie outside region ${region}`);
   }
   return access;
 }
@@ -90,6 +94,7 @@ export function regionWrite(backend: DeviceBackend, payload: Buffer): Buffer {
 
 export function regionWriteMulti(backend: DeviceBackend, payload: Buffer): Buffer {
   const { count } = WriteMulti.decode(payload);
+  if (count > MAX_WRITES) throw new VfioUserError('EINVAL', `a message holds at most ${MAX_WRITES} writes`);
   const stride = RegionAccess.size + WRITE_MULTI_DATA_SIZE;
   if (payload.length !== WriteMulti.size + count * stride) {
     throw new VfioUserError('EINVAL', `${payload.length} bytes do not hold ${count} writes`);

@@ -1,9 +1,11 @@
+import { hex, isPowerOfTwo, MiB } from '../../devices/core/bits.js';
 import type { DeviceBackend, DmaMapping } from './backend.js';
 import type { Message } from './channel.js';
 import type { FileView, MappedFiles } from './mapped-files.js';
 import { DmaMap, DmaUnmap, LIMITS, MapFlag, UnmapFlag, VfioUserError } from './wire.js';
 
 const KNOWN_MAP_FLAGS = MapFlag.read | MapFlag.write | MapFlag.mmap | MapFlag.fileIo;
+const SMALLEST_SWEEP = MiB;
 
 interface Entry {
   readonly mapping: DmaMapping;
@@ -11,11 +13,16 @@ interface Entry {
 }
 
 function describe(address: number, size: number): string {
-  return `0x${size.toString(16)} bytes at 0x${address.toString(16)}`;
+  return `${hex(size)} bytes at ${hex(address)}`;
 }
 
 /** One client's DMA_MAP and DMA_UNMAP. */
 export class Mappings {
+  /**
+   * The specification wants an unmap to match one mapping. With an IOMMU of its own, QEMU also sweeps its address space
+   * in aligned blocks, as Linux allows, and takes what lay in them to be gone.
+   */
+  allowSweeps = false;
   /** In order of address. */
   private readonly entries: Entry[] = [];
 
@@ -33,7 +40,7 @@ export class Mappings {
   map({ payload, fds }: Message): void {
     const { flags, offset, address, size } = DmaMap.decode(payload);
     const fd = fds.at(0);
-    if (flags & ~KNOWN_MAP_FLAGS) throw new VfioUserError('EINVAL', `unknown flags in 0x${flags.toString(16)}`);
+    if (flags & ~KNOWN_MAP_FLAGS) throw new VfioUserError('EINVAL', `unknown flags in ${hex(flags)}`);
     if (fd === undefined && flags & (MapFlag.mmap | MapFlag.fileIo)) {
       throw new VfioUserError('EINVAL', 'the flags promise a descriptor, and none came');
     }
@@ -68,8 +75,11 @@ export class Mappings {
     if (flags === UnmapFlag.all || flags === UnmapFlag.allRustVmm) {
       if (address !== 0 || size !== 0) throw new VfioUserError('EINVAL', 'to unmap all, address and size must be 0');
       this.clear();
+    } else if (flags !== 0) {
+      throw new VfioUserError('EINVAL', `unknown flags in ${hex(flags)}`);
+    } else if (this.allowSweeps && size >= SMALLEST_SWEEP && isPowerOfTwo(size) && address % size === 0) {
+      this.sweep(address, size);
     } else {
-      if (flags !== 0) throw new VfioUserError('EINVAL', `unknown flags in 0x${flags.toString(16)}`);
       const index = this.indexAfter(address);
       const mapping = this.entries.at(index)?.mapping;
       if (mapping?.address !== address || mapping.size !== size) {
@@ -92,6 +102,15 @@ export class Mappings {
       }
     }
     if (errors.length > 0) throw errors[0];
+  }
+
+  private sweep(address: number, size: number): void {
+    const [first, end] = [this.indexAfter(address), this.indexAfter(address + size)];
+    const cuts = (edge: number): boolean => (this.at(edge)?.address ?? edge) < edge;
+    if (cuts(address) || cuts(address + size)) {
+      throw new VfioUserError('EINVAL', `${describe(address, size)} cut a mapping`);
+    }
+    for (let index = end - 1; index >= first; index--) this.remove(index);
   }
 
   private remove(index: number): void {

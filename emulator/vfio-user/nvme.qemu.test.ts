@@ -18,7 +18,8 @@ const MiB = 2 ** 20;
 const NVME = { cc: 0x14, csts: 0x1c, aqa: 0x24, asq: 0x28, acq: 0x30, doorbell: 0x1000 };
 const GUESTS = {
   arm64: { args: ['-M', 'virt', '-cpu', 'cortex-a72'], console: 'ttyAMA0' },
-  amd64: { args: ['-M', 'q35'], console: 'ttyS0' },
+  // With an IOMMU of its own, QEMU maps and unmaps each page as the guest's driver does.
+  amd64: { args: ['-M', 'q35', '-device', 'intel-iommu,caching-mode=on'], console: 'ttyS0' },
 };
 
 /** Each line of input is a command. Its last line of output comes back after "= ". */
@@ -50,7 +51,7 @@ async function boot(run: Run, socket: string, arch: 'arm64' | 'amd64', shared: b
     shared ? ['-object', 'memory-backend-memfd,id=m,size=256M,share=on', '-M', 'memory-backend=m'] : [],
     ['-display', 'none', '-serial', 'stdio', '-device', JSON.stringify(device)],
     ['-kernel', kernel.image, '-initrd', `${socket}.cpio`],
-    ['-append', `console=${GUESTS[arch].console} quiet panic=-1 no_timer_check cryptomgr.notests`],
+    ['-append', `console=${GUESTS[arch].console} intel_iommu=on quiet panic=-1 no_timer_check cryptomgr.notests`],
   ].flat();
   const child = spawn(tool.command, args, { cwd: run.path('.'), env: { ...process.env, ...tool.env } });
   const kill = killOnExit(child);
@@ -88,6 +89,8 @@ test.each([
     expect([stored('disk.vf0'), stored('disk.vf1')]).toEqual(sums);
     expect(await Promise.all([victim.ask('get'), survivor.ask('get')])).toEqual(sums);
     expect(await survivor.ask('grep -c MSI.*nvme /proc/interrupts')).toBe('2');
+
+    expect(await survivor.ask('ls /sys/class/iommu')).toBe(arch === 'amd64' ? 'dmar0' : '');
 
     // Both are in the middle of their transfers when one dies.
     await victim.ask('while get; do :; done >/dev/null 2>&1 &');

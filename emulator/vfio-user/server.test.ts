@@ -161,6 +161,7 @@ describe('framing', () => {
     expect(bar.subarray(0, 12)).toEqual(pack(0xffff, 7, 0));
     expect(await client.errno(15, pack(2n, 0n, 0, 2, -1n))).toBe(EINVAL);
     expect(await client.errno(15, pack(1n, 0n, 0, 9, -1n))).toBe(EINVAL);
+    expect(await client.errno(15, pack(4097n, Buffer.alloc(4097 * 24)))).toBe(EINVAL);
   });
 
   test('a message may come byte by byte, and be as large as announced', async () => {
@@ -323,6 +324,20 @@ describe('mappings', () => {
     expect(await client.errno(UNMAP, unmapPayload(0x20000, 0x1000))).toBe(ENOENT);
     expect(await client.errno(UNMAP, unmapPayload(0x10000, 0x4000, 2))).toBe(EINVAL);
     expect([...mappings.keys()]).toEqual([0x10000]);
+  });
+
+  test('QEMU, and no other client, may sweep aligned blocks of its address space', async () => {
+    const { raw, connect, mappings } = await start();
+    const qemu = raw();
+    await qemu.call(VERSION, versionPayload(0, QEMU_CAPABILITIES));
+    for (const address of [0xfeffe000, 0xff000000, 0xffffe000, 5 * GiB - 4096])
+      await qemu.call(MAP, mapPayload(address, 8192));
+    await qemu.call(UNMAP, unmapPayload(0, 2 * GiB));
+    await qemu.call(UNMAP, unmapPayload(0xff000000, 0x1000000));
+    for (const address of [4 * GiB, 5 * GiB]) expect(await qemu.errno(UNMAP, unmapPayload(address, GiB))).toBe(EINVAL);
+    expect([...mappings.keys()]).toEqual([0xfeffe000, 5 * GiB - 4096]);
+    qemu.close();
+    expect(await (await connect()).errno(UNMAP, unmapPayload(0, 2 * GiB))).toBe(ENOENT);
   });
 
   test.each([2, 4])("libvfio-user's map flags work, and unmap flag %i removes everything", async (all) => {

@@ -23,6 +23,8 @@ export interface PeerVersion {
   readonly maxTransfer: number;
   readonly maxFds: number;
   readonly twinSocket: boolean;
+  /** Only QEMU proposes 0.0 with `migration`. */
+  readonly isQemu: boolean;
 }
 
 function isObject(value: unknown): value is Record<string, unknown> {
@@ -58,6 +60,7 @@ export function decodeVersion(payload: Buffer): PeerVersion {
     maxTransfer: Math.min(count('max_data_xfer_size', DEFAULT_TRANSFER, 1), LIMITS.transfer),
     maxFds: count('max_msg_fds', 1, 0),
     twinSocket: isObject(capabilities.twin_socket) && capabilities.twin_socket.supported === true,
+    isQemu: minor === 0 && 'migration' in capabilities,
   };
 }
 
