@@ -12,6 +12,9 @@ import { debianKernel } from './tools/index.js';
 const folder = temporaryFolder();
 afterAll(folder.remove);
 
+/** The board without its many default devices, which take time to enumerate. */
+const SMALL = ['smmuv3', '--device', 'edu,id=edu0'];
+
 function file(name: string, contents: string) {
   writeFileSync(join(folder.path, name), contents);
   return join(folder.path, name);
@@ -33,7 +36,7 @@ function start(args: string[], env = {}) {
 }
 
 test('edu works through VFIO on smmuv3', async () => {
-  expectPassed(await runLinux(['smmuv3', '--test', 'drivers.sh', '--test', 'edu-vfio']), [
+  expectPassed(await runLinux([...SMALL, '--test', 'drivers.sh', '--test', 'edu-vfio']), [
     'each IOMMU has its driver',
     'edu copies through VFIO both ways, signals by MSI, and is refused after unmap',
     'edu cannot write to a read-only VFIO mapping',
@@ -57,7 +60,7 @@ test('--run prints only what the script prints, with its files, modules, argumen
     sleep 1000 &
     exit 3`;
   const { status, stdout, stderr } = await start([
-    ...['smmuv3', '--run', file('script.sh', script), '--cpus', '2'],
+    ...[...SMALL, '--run', file('script.sh', script), '--cpus', '2'],
     ...['--add', file("it's here", 'added\n'), '--add', join(folder.path, 'data')],
     ...['--load', 'nvme poll_queues=2', '--load', 'vfio-pci', '--append', 'vfio-pci.disable_idle_d3=1'],
   ]).result;
@@ -95,7 +98,7 @@ test("a user's own tests pass, skip, fail, time out and panic", async () => {
     'panics.sh': '# @test panics\necho last words; echo c >/proc/sysrq-trigger',
     'late.sh': '# @test comes too late',
   };
-  const run = await runLinux(['smmuv3', ...Object.entries(sources).flatMap((each) => ['--test', file(...each)])]);
+  const run = await runLinux([...SMALL, ...Object.entries(sources).flatMap((each) => ['--test', file(...each)])]);
   expect(run.tests.slice(1)).toMatchObject([
     { name: 'passes', machine: 'smmuv3', status: 'passed' },
     { status: 'passed' },
@@ -137,7 +140,7 @@ test('--thorough boots each variant, here of a --kernel with no modules, with an
 });
 
 test('--shell works on x86 with interrupt remapping', async () => {
-  const { child, result, printed } = start(['vtd', '--shell', '--timeout', '120']);
+  const { child, result, printed } = start(['vtd', '--device', 'edu', '--shell', '--timeout', '120']);
   child.stdin.write('dmesg | grep -c "Enabled IRQ remapping"; echo $((6 * 7)); sleep 1000\n');
   await printed('1\n42\n');
   child.stdin.write('\x03');
@@ -148,8 +151,19 @@ test('--shell works on x86 with interrupt remapping', async () => {
   expect(status).toBe(0);
 });
 
+test('--fail-fast stops at the first boot that fails, here by a panic before init', async () => {
+  const variants = '[{ name: first, append: rdinit=/none }, { name: second }]';
+  const machine = file(
+    'fast.yaml',
+    `{ version: 1, name: fast, cpu: arm64, ram: [{ base: 1G, size: 256M }], linux: { variants: ${variants} } }`,
+  );
+  const run = await runLinux([machine, '--thorough', '--fail-fast', '--run', file('empty.sh', '')]);
+  expect(run.tests).toMatchObject([{ variant: 'first', message: expect.stringMatching(/^the kernel panicked: VFS/) }]);
+  expect(run.status).toBe(1);
+});
+
 test('a guest that hangs fails with the end of its console', async () => {
-  const args = ['smmuv3', '--append', 'rdinit=/none root=/dev/none rootwait', '--timeout', '8'];
+  const args = [...SMALL, '--test', 'drivers.sh', '--append', 'rdinit=/none root=/dev/none rootwait', '--timeout', '8'];
   const { status, stdout } = await start(args).result;
   expect(stdout).toMatch(/FAIL .*Linux boots.*timed out after 8 s.*The end of its console:\n +\[ +\d+\.\d+\] /s);
   expect(status).toBe(1);

@@ -7,9 +7,8 @@ const PCI = { command: 0x04, bar0: 0x10, memoryAndBusMaster: 6 } as const;
 const BOARD_DEVICES = '/machine/unattached';
 
 function linesOf(input: Duplex): () => Promise<string> {
-  const lines = createInterface({ input })
-    .on('error', () => undefined)
-    [Symbol.asyncIterator]();
+  const reader = createInterface({ input }).on('error', () => undefined);
+  const lines = reader[Symbol.asyncIterator]();
   return async () => {
     const next = await lines.next();
     if (next.done) throw new Error('QEMU has closed its socket');
