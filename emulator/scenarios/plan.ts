@@ -41,7 +41,7 @@ export async function planRuns(
   const changed = single || options.devices !== undefined || options.set !== undefined;
 
   const runs = scenarios.flatMap((scenario): Run[] => {
-    const { machine: own, devices, set, caches } = scenario.options;
+    const { machine: own, devices, set, caches, suppress = [] } = scenario.options;
     const run = {
       scenario,
       options: {
@@ -49,6 +49,7 @@ export async function planRuns(
         devices: devices ?? options.devices,
         set: { ...options.set, ...set },
         caches: caches ?? options.caches,
+        suppress: [...(options.suppress ?? []), ...suppress],
       },
       mayNotFit: changed && scenario.bundled,
     };

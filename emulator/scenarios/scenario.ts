@@ -1,6 +1,7 @@
 /** A scenario: one driver test, and what it needs of a machine. */
 import type { JsonObject } from '../../devices/core/component.js';
 import type { CacheMode } from '../../iommu/common/cache.js';
+import type { Rule } from '../../iommu/sanitizer/rules.js';
 import type { Host } from '../host/host.js';
 import type { MachineSpec } from '../machine/create.js';
 import type { Overrides } from '../machine/description.js';
@@ -24,6 +25,8 @@ export interface ScenarioOptions extends Overrides {
   readonly machine?: MachineSpec;
   /** For a scenario that observes what the caches hold; it overrides `--caches`. */
   readonly caches?: CacheMode;
+  /** The sanitizer's rules that it breaks on purpose. */
+  readonly suppress?: readonly Rule[];
   /** Choices for the IOMMU's driver. */
   readonly driver?: JsonObject;
   /** In seconds of wall time; 60 unless given. */

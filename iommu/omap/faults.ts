@@ -61,9 +61,10 @@ export class Faults {
     return 'pending';
   }
 
-  /** Lets those accesses go on that missed the TLB at a page for which there may now be an answer. */
+  /** Once there is an answer for one access that missed, those that have waited behind it try again too. */
   resumeMisses(answered: (page: number) => boolean): void {
-    this.retry(({ name, page }) => name === 'TLBMISS' && answered(page));
+    const missed = ({ name }: Stall): boolean => name === 'TLBMISS';
+    if (this.waiting().some((stall) => missed(stall) && answered(stall.page))) this.retry(missed);
   }
 
   /** Ends every held access with a bus error. */

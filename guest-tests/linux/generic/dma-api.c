@@ -149,7 +149,11 @@ static void test_interrupt(struct engine *engine)
 		unsigned long before = interrupts_on(interrupt.irq, cpu);
 
 		check_interrupt(engine, interrupt.event);
-		check_equal(interrupts_on(interrupt.irq, cpu), before + 1);
+		/* A wired level falls a moment late, so its handler may run again. */
+		if (engine->pci)
+			check_equal(interrupts_on(interrupt.irq, cpu), before + 1);
+		else
+			check(interrupts_on(interrupt.irq, cpu) > before);
 	}
 }
 

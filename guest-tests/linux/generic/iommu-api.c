@@ -6,6 +6,7 @@
  * @test [replace] IOMMU API: a device follows each change of its domain
  * @test [ids] IOMMU API: a new domain sees nothing of the old one whose ID it takes
  * @test [suspend] IOMMU API: mappings outlast a runtime suspend, and changes made meanwhile count
+ * @allow omap-iommu .*bogus p(gd|te) 0x0,
  * @guest-module
  * @devices dma-engine
  */

@@ -28,7 +28,6 @@ import type { DriverContext } from '../driver.js';
 import type { Leaf } from '../page-table.js';
 
 const ALL_FAULTS = IRQENABLE.pack(Object.fromEntries(FAULT_NAMES.map((name) => [name, true])));
-const WALKING = CNTL.pack({ MMUENABLE: true, TWLENABLE: true });
 
 export interface Mode {
   readonly root: number;
@@ -109,14 +108,6 @@ export class Hardware {
   /** Held accesses try again, except those that missed the TLB. */
   acknowledge(): void {
     this.registers.write(IRQSTATUS, ALL_FAULTS);
-  }
-
-  /** Only the first of several misses is recorded. With the walker on for a moment, the others resolve themselves. */
-  retryAll(mode: Mode): void {
-    this.acknowledge();
-    if (mode.walker) return;
-    this.registers.write(CNTL, WALKING);
-    this.setMode(mode);
   }
 
   /** Has the held accesses fault again, this time with a bus error. */

@@ -113,20 +113,22 @@ class OmapDriver implements IommuDriver {
   private refill(domain: OmapDomain, { address }: RecordedFault): boolean {
     const leaf = domain.table.lookup(pageOf(address));
     if (!leaf) return false;
+    // In this order, since the access goes on at the load and may miss again at once.
+    this.hardware.acknowledge();
     this.hardware.load(leaf);
-    this.hardware.retryAll(domain.mode);
     return true;
   }
 
   /** The interrupt is a level, and an acknowledgement would have the access fault again, so it is masked meanwhile. */
-  private ask(domain: OmapDomain, { address, write }: RecordedFault): void {
+  private ask(domain: OmapDomain, fault: RecordedFault): void {
+    const { name, address, write } = fault;
     this.asking = true;
     this.hardware.setInterrupts(false);
     const request = { streamId: 0, iova: BigInt(address), read: !write, write, group: 0, last: true };
     this.context.requestPage(request, (code) => {
       this.asking = false;
-      if (code === 'success') this.hardware.retryAll(domain.mode);
-      else this.hardware.endStalls(domain.mode);
+      if (code === 'success' && name !== 'TLBMISS') this.hardware.acknowledge();
+      else if (code !== 'success' || !this.refill(domain, fault)) this.hardware.endStalls(domain.mode);
       this.hardware.setInterrupts(true);
     });
   }

@@ -1,0 +1,20 @@
+/** What the scenarios of the M4U and of the OMAP MMU share. */
+import type { Machine } from 'iommulab';
+
+export const PAGE = 4096;
+export const MiB = 2 ** 20;
+export const GiB = 2 ** 30;
+
+/** The base address of an IOMMU or a block. */
+export function baseOf(machine: Machine, id: string): number {
+  const { iommus, blocks } = machine.describe();
+  return Number([...iommus, ...blocks].find((entry) => entry.id === id)?.base);
+}
+
+/** Closes a gate, runs some code, and opens it again. */
+export async function whileClosed(machine: Machine, gate: string, body?: () => unknown): Promise<void> {
+  const base = baseOf(machine, gate);
+  machine.memory.write(base, 4, 0);
+  await body?.();
+  machine.memory.write(base, 4, 1);
+}
