@@ -50,7 +50,8 @@ export class RootComplex implements DmaRoute {
   private readonly removalSubject = new Subject<PciFunction>();
   /** How many functions assert each line. */
   private readonly asserted = [0, 0, 0, 0];
-  private lastSlotNumber = 0;
+  /** Linux names slots by number, and QEMU's own bus has taken those up to 31. */
+  private lastSlotNumber = 31;
   private lastCacheGeneration = 0;
   private readonly inScope = (scope: string, rid: number): boolean => this.functions.get(scope)?.covers(rid) ?? false;
 

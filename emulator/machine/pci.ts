@@ -227,6 +227,7 @@ export class PciAssembly {
       ...(iommu && { iommu: iommu.target, streamId: iommu.id }),
       ...(msi && { msiController: msi.target, msiDeviceId: msi.id }),
       ...(behind && { secondaryBus: behind.number, subordinateBus: behind.subordinate }),
+      ...(described instanceof Bridge && described.slot && { slot: described.slot.number }),
       ...(sriov && { vfs: { total: sriov.totalVfs, first: formatBdf(ridOf(sriov.devfnOf(0))), stride: sriov.stride } }),
     };
   }

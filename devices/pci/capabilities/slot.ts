@@ -17,7 +17,7 @@ const EVENTS = [
 export class Slot {
   constructor(
     private readonly file: RegisterFile,
-    number: number,
+    readonly number: number,
     readonly hotplug: boolean,
   ) {
     file.preset(EXPRESS.Capabilities.SlotImplemented, true);

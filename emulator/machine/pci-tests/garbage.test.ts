@@ -92,7 +92,7 @@ test('no writes, DMA or hot-plug throw or hang, and a power cycle restores every
       bench.board.clock.advance(1e9);
       expect(powerCycled(bench)).toEqual(pristine);
     }),
-    { seed: 1, numRuns: Number(process.env.IOMMULAB_RUNS ?? 40), endOnFailure: true },
+    { seed: 1, numRuns: 40, endOnFailure: true },
   );
 });
 
