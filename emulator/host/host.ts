@@ -84,21 +84,26 @@ export class Host {
     const busWindows = Object.values(pci?.windows ?? {});
     this.faults = services.faults.asObservable();
     this.deviceEvents = services.deviceEvents.asObservable();
-    this.core = new IommuCore(services, facts, { driver, msiWindow, busWindows }, defaultDomain);
-    this.features = this.core.features;
-    this.list = new DeviceList(services, this.core);
+    try {
+      this.core = new IommuCore(services, facts, { driver, msiWindow, busWindows }, defaultDomain);
+      this.features = this.core.features;
+      this.list = new DeviceList(services, this.core);
 
-    for (const device of facts.devices.filter(({ base }) => base !== undefined)) {
-      const compatible = machine.part(device.id).platform?.component.deviceTree?.().properties.compatible ?? [];
-      this.list.add(new PlatformDevice(services, device, [compatible].flat().map(String)));
+      for (const device of facts.devices.filter(({ base }) => base !== undefined)) {
+        const compatible = machine.part(device.id).platform?.component.deviceTree?.().properties.compatible ?? [];
+        this.list.add(new PlatformDevice(services, device, [compatible].flat().map(String)));
+      }
+      this.vfio = new Vfio(machine, this.list);
+      if (!pci) return;
+      new PciRoot(services, pci, this.list, {
+        allowAts: ats && pci.ats,
+        describe: () => machine.describe(),
+        reset: (requesterId) => machine.pci?.resetByFirmware(requesterId),
+      }).enumerate();
+    } catch (error) {
+      if (!(error instanceof HostError)) throw error;
+      throw new InputError(`the host stack cannot boot on ${machine.name}: ${error.message}`, { cause: error });
     }
-    this.vfio = new Vfio(machine, this.list);
-    if (!pci) return;
-    new PciRoot(services, pci, this.list, {
-      allowAts: ats && pci.ats,
-      describe: () => machine.describe(),
-      reset: (requesterId) => machine.pci?.resetByFirmware(requesterId),
-    }).enumerate();
   }
 
   get devices(): HostDevice[] {

@@ -30,6 +30,11 @@ describe.each(['smmuv3', 'vtd'])('groups on %s', (board) => {
         ['d1', 'p1'],
       ],
     ],
+    [
+      'a function that ties two groups together',
+      [`${PAIR[0]},acs=true`, PAIR[1], 'dma-engine,id=c,addr=3.2,quirk=dma-function-0'],
+      [['a', 'b', 'c']],
+    ],
     ['a DMA alias', [`${PAIR[0]},acs=true`, `${PAIR[1]},acs=true,quirk=dma-function-0`], [['a', 'b']]],
   ])('%s', (_, devices, groups) => {
     expect(sharedGroups(boot(devices, { board }))).toEqual(groups);

@@ -38,12 +38,17 @@ export interface Mapping {
   free(): void;
 }
 
+const ACCESSES: readonly string[] = ['r', 'w', 'rw'];
+/** One object for each, so that a table format can keep what it has encoded for it. */
+const PROTECTIONS: (Protection | undefined)[] = [];
+
 export function checkAccess(access: string): void {
-  if (!['r', 'w', 'rw'].includes(access)) throw new HostError('EINVAL', `access must be r, w or rw, not ${access}`);
+  if (!ACCESSES.includes(access)) throw new HostError('EINVAL', `access must be r, w or rw, not ${access}`);
 }
 
 export function protectionOf(unit: IommuUnit, { access = 'rw', execute, privileged }: MapOptions): Protection {
   checkAccess(access);
   if (access !== 'rw') unit.require('read-only', `enforce a ${access === 'r' ? 'read' : 'write'}-only mapping`);
-  return { read: access !== 'w', write: access !== 'r', execute, privileged };
+  const key = 4 * ACCESSES.indexOf(access) + (execute ? 2 : 0) + (privileged ? 1 : 0);
+  return (PROTECTIONS[key] ??= { read: access !== 'w', write: access !== 'r', execute, privileged });
 }

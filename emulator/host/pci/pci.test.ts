@@ -125,6 +125,13 @@ test('a device is plugged more often than there are domain IDs', () => {
   expect(host.usage.domains).toBe(host.groups.length);
 });
 
+test('a machine with more groups than domain IDs is refused with that cause', () => {
+  const options = { board: 'vtd', set: { 'vtd0.domainIds': 16 } };
+  expect(() => boot(['dma-engine,totalvfs=30,numvfs=30'], options)).toThrow(
+    /cannot boot on vtd: ENOSPC: all domain IDs/,
+  );
+});
+
 test('iommu-testdev checks where its pattern arrives, and edu says what it cannot do', async () => {
   const host = boot(['iommu-testdev,id=t', 'edu,id=e']);
   const page = host.attachNewDomain('t').map({ size: PAGE });
