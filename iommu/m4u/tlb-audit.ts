@@ -4,7 +4,8 @@
  */
 import { addressOf, alignDown, hex, pow2 } from '../../devices/core/bits.js';
 import { Cache, type CacheEntry, type Scope } from '../common/cache.js';
-import type { Descriptor } from '../common/descriptor.js';
+import type { Descriptor, Provenance } from '../common/descriptor.js';
+import type { Policy } from '../sanitizer/policy.js';
 import { TableAudit } from '../short-descriptor/audit.js';
 import { DESCRIPTOR_BYTES, isTable, LEVEL_SHIFT, TABLE, type Level } from '../short-descriptor/format.js';
 import type { Leaf, Walk, Walker } from '../short-descriptor/walk.js';
@@ -19,6 +20,21 @@ const FLUSH_ALL = 'INV_SEL = 3 and INVALIDATE = 2';
 function remedy({ first, span }: CacheEntry<unknown>): string {
   const range = `START = ${hex(addressOf(first))}, END = ${hex(addressOf(first + span - 1))}`;
   return `INV_SEL = 3, ${range}, INVALIDATE = 1 and a wait for CPE_DONE; or ${FLUSH_ALL}`;
+}
+
+/** The level 1 table that some descriptors for a page came from. */
+function rootOf(page: number, [top]: Provenance): number {
+  return top.address - (page >> LEVEL_SHIFT[1]) * DESCRIPTOR_BYTES;
+}
+
+/** A flush as it was asked for, and the rest of its first and last lines, which it drops too. */
+function partsOf(scope: Scope<never>, linePages: number): Scope<never>[] {
+  const { first, last } = scope;
+  if (first === undefined || last === undefined) return [scope];
+  const cause = 'the rest of a flushed line';
+  const before = { cause, first: alignDown(first, linePages), last: first - 1 };
+  const after = { cause, first: last + 1, last: alignDown(last, linePages) + linePages - 1 };
+  return [...[before, after].filter((part) => part.first <= part.last), scope];
 }
 
 export class TlbAudit {
@@ -45,15 +61,20 @@ export class TlbAudit {
     ];
     // A driver may leave out flushes while the clock is off, and make up for them before the next access.
     const common = { section: SECTIONS.flushes, remedy, inReach: () => supply.running };
-    for (const cache of [...main, this.ends[1], this.ends[2]] as Cache<Walk>[]) {
-      auditor.watch<Walk, never>(cache, {
-        ...common,
-        kind: 'tlb',
-        judge: (_old, _now, { value }) => this.tables.judge(value),
-      });
-    }
-    auditor.watch<number, never>(this.pointers, {
+    const results = { kind: 'tlb', judge: (_old, _now, { value }) => this.tables.judge(value) } satisfies Partial<
+      Policy<Walk, never>
+    >;
+    // An access to any neighbour brings a line back at once, so a flush that comes before the change is worth nothing.
+    const lines = {
       ...common,
+      refetches: ({ first }: Scope<never>) => first !== undefined,
+      inReach: ({ first, provenance }: CacheEntry<unknown>) =>
+        supply.running && rootOf(first, provenance) === this.root,
+    };
+    for (const cache of main) auditor.watch<Leaf, never>(cache, { ...common, ...results });
+    for (const cache of [this.ends[1], this.ends[2]]) auditor.watch<Walk, never>(cache, { ...lines, ...results });
+    auditor.watch<number, never>(this.pointers, {
+      ...lines,
       kind: 'walk-cache',
       target: ({ value }) => value,
       judge: (_old, [now], { value }) => {
@@ -82,9 +103,8 @@ export class TlbAudit {
   walked(walk: Walk): void {
     if (!this.unit.auditor.enabled) return;
     for (const { cache } of this.shadows) cache.lookup(0, walk.page);
-    const top = walk.provenance.at(0);
-    const root = top && top.address - (walk.page >> LEVEL_SHIFT[1]) * DESCRIPTOR_BYTES;
-    if (root !== undefined && root !== walk.root) this.reportOldRoot({ ...walk, root });
+    const root = walk.provenance.length > 0 ? rootOf(walk.page, walk.provenance) : walk.root;
+    if (root !== walk.root) this.reportOldRoot({ ...walk, root });
     this.tables.inspect(walk);
   }
 
@@ -95,13 +115,8 @@ export class TlbAudit {
   flushStarted(scope: Scope<never>, selected: boolean): void {
     if (!this.unit.auditor.enabled) return;
     for (const { level, cache } of this.shadows) {
-      const pages = LINE << LEVEL_SHIFT[level];
-      const lines =
-        scope.first === undefined || scope.last === undefined
-          ? scope
-          : { ...scope, first: alignDown(scope.first, pages), last: alignDown(scope.last, pages) + pages - 1 };
-      if (selected) cache.start(lines);
-      else cache.passOver(lines, 'bit 1 of INV_SEL was clear, so it left the prefetch TLB out');
+      if (!selected) cache.passOver(scope, 'bit 1 of INV_SEL was clear, so it left the prefetch TLB out');
+      else for (const part of partsOf(scope, LINE << LEVEL_SHIFT[level])) cache.start(part);
     }
   }
 

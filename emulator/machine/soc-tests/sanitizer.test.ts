@@ -118,6 +118,16 @@ describe('M4U', () => {
       },
     ],
     [
+      'invalidation-out-of-order',
+      'the flush comes before the change',
+      (bench, wrong) => {
+        use(bench, 0x3000);
+        if (!wrong) bench.level2(IOVA + 0x3000, 0);
+        bench.flushRange(IOVA + 0x3000);
+        bench.level2(IOVA + 0x3000, 0);
+      },
+    ],
+    [
       'invalidation-too-narrow',
       'END is the first page',
       (bench, wrong) => {
