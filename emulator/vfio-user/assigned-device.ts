@@ -59,6 +59,10 @@ export class AssignedDevice implements DeviceBackend, InterruptBackend {
     this.space.unmap(mapping);
   }
 
+  unmapAll(): void {
+    this.space.unmapAll();
+  }
+
   reset(): void {
     this.vfio.reset();
   }

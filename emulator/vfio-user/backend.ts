@@ -63,13 +63,15 @@ export interface DeviceBackend {
 
   /** A client has negotiated the version. */
   connect(client: ClientPort): void;
-  /** The client is gone, and each of its mappings has been through `unmap`. */
+  /** The client is gone. `unmapAll` has been called. */
   disconnect(): void;
   /** Fills all of `data`, which is zeroed, and like that of `write` valid only during the call. */
   read(region: number, offset: number, data: Buffer): void;
   write(region: number, offset: number, data: Buffer): void;
-  map(mapping: DmaMapping): void;
+  /** A device that keeps no record of the client's memory leaves these three out. */
+  map?(mapping: DmaMapping): void;
   /** Gets the same object as `map` did. */
-  unmap(mapping: DmaMapping): void;
+  unmap?(mapping: DmaMapping): void;
+  unmapAll?(): void;
   reset(): void;
 }

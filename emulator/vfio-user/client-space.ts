@@ -61,13 +61,19 @@ export class ClientSpace implements DmaRoute {
   unmap(mapping: DmaMapping): void {
     const placed = this.placed.get(mapping);
     if (!placed) return;
-    this.placed.delete(mapping);
-    this.bytes -= mapping.size;
-    placed.target.mapped = false;
     try {
       for (const { iova, region } of placed.parts) this.ioas.unmap({ iova, size: region.size });
     } finally {
-      for (const { region } of placed.parts) this.board.memory.unmap(region);
+      this.forget(mapping, placed);
+    }
+  }
+
+  unmapAll(): void {
+    try {
+      this.ioas.unmapAll();
+    } finally {
+      // The newest lie highest, and the bus drops its last region most cheaply.
+      for (const [mapping, placed] of [...this.placed].reverse()) this.forget(mapping, placed);
     }
   }
 
@@ -76,6 +82,13 @@ export class ClientSpace implements DmaRoute {
     const mapping = this.client?.mappingAt(address);
     const target = mapping && this.placed.get(mapping)?.target;
     return mapping && target ? target.dma(request, address - mapping.address) : request.fail('no-target');
+  }
+
+  private forget(mapping: DmaMapping, { target, parts }: Placed): void {
+    this.placed.delete(mapping);
+    this.bytes -= mapping.size;
+    target.mapped = false;
+    for (const { region } of parts) this.board.memory.unmap(region);
   }
 
   private mapPart(mapping: DmaMapping, placed: Placed, iova: number, size: number): void {

@@ -59,7 +59,7 @@ export class Connection {
       stallMs: options.stallMs,
     });
     this.files = new MappedFiles(socket);
-    this.mappings = new Mappings(backend, this.files, ({ address, size }) => this.dma?.cancel(address, size));
+    this.mappings = new Mappings(backend, this.files, (address, size) => this.dma?.cancel(address, size));
     this.interrupts = new Interrupts(backend, (error) => this.report(messageOf(error)));
     // The immediate lets the event loop read the socket first, in case the delay was ours.
     const giveUp = (): void => (this.dma ? undefined : this.channel.close('no VERSION message came'));
@@ -169,7 +169,7 @@ export class Connection {
       () => this.twin?.close(),
       () => this.interrupts.close(),
       () => this.dma?.close(),
-      () => this.mappings.clear(),
+      () => this.dma && this.mappings.clear(),
       () => this.dma && this.backend.disconnect(),
     ];
     for (const step of steps) {

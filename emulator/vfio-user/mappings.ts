@@ -1,4 +1,5 @@
 import { hex, isPowerOfTwo, MiB } from '../../devices/core/bits.js';
+import { RangeMap, type Span } from '../host/iommufd/range-map.js';
 import type { DeviceBackend, DmaMapping } from './backend.js';
 import type { Message } from './channel.js';
 import type { FileView, MappedFiles } from './mapped-files.js';
@@ -7,9 +8,13 @@ import { DmaMap, DmaUnmap, LIMITS, MapFlag, UnmapFlag, VfioUserError } from './w
 const KNOWN_MAP_FLAGS = MapFlag.read | MapFlag.write | MapFlag.mmap | MapFlag.fileIo;
 const SMALLEST_SWEEP = MiB;
 
-interface Entry {
+interface Entry extends Span {
   readonly mapping: DmaMapping;
   readonly view: FileView | undefined;
+}
+
+function spanOf(address: number, size: number): Span {
+  return { first: BigInt(address), last: BigInt(address) + BigInt(size) - 1n };
 }
 
 function describe(address: number, size: number): string {
@@ -23,18 +28,16 @@ export class Mappings {
    * in aligned blocks, as Linux allows, and takes what lay in them to be gone.
    */
   allowSweeps = false;
-  /** In order of address. */
-  private readonly entries: Entry[] = [];
+  private entries = new RangeMap<Entry>();
 
   constructor(
     private readonly backend: DeviceBackend,
     private readonly files: MappedFiles,
-    private readonly onUnmapped: (mapping: DmaMapping) => void,
+    private readonly onUnmapped: (address: number, size: number) => void,
   ) {}
 
   at(address: number): DmaMapping | undefined {
-    const mapping = this.entries.at(this.indexAfter(address))?.mapping;
-    return mapping && mapping.address <= address ? mapping : undefined;
+    return this.entries.find(spanOf(address, 1))?.mapping;
   }
 
   map({ payload, fds }: Message): void {
@@ -47,14 +50,14 @@ export class Mappings {
     if (size === 0 || !Number.isSafeInteger(address + size)) {
       throw new VfioUserError('EINVAL', `cannot map ${describe(address, size)}`);
     }
-    const index = this.indexAfter(address);
-    if (index < this.entries.length && this.entries[index].mapping.address < address + size) {
+    const span = spanOf(address, size);
+    if (this.entries.find(span)) {
       throw new VfioUserError('EEXIST', `${describe(address, size)} overlap a mapping`);
     }
     if ([address, size, fd === undefined ? 0 : offset].some((value) => value % LIMITS.pageSize !== 0)) {
       throw new VfioUserError('EINVAL', `${describe(address, size)}, or their file offset, are not page-aligned`);
     }
-    if (this.entries.length >= LIMITS.mappings) {
+    if (this.entries.size >= LIMITS.mappings) {
       throw new VfioUserError('ENOSPC', `a client may have at most ${LIMITS.mappings} mappings`);
     }
 
@@ -62,12 +65,12 @@ export class Mappings {
     const view = fd === undefined ? undefined : this.files.view(fd, offset, size, writable);
     const mapping = { address, size, writable, readable: (flags & MapFlag.read) !== 0, shared: view };
     try {
-      this.backend.map(mapping);
+      this.backend.map?.(mapping);
     } catch (error) {
       view?.release();
       throw error;
     }
-    this.entries.splice(index, 0, { mapping, view });
+    this.entries.add({ first: span.first, last: span.last, mapping, view });
   }
 
   unmap({ payload }: Message): Buffer {
@@ -77,62 +80,46 @@ export class Mappings {
       this.clear();
     } else if (flags !== 0) {
       throw new VfioUserError('EINVAL', `unknown flags in ${hex(flags)}`);
-    } else if (this.allowSweeps && size >= SMALLEST_SWEEP && isPowerOfTwo(size) && address % size === 0) {
-      this.sweep(address, size);
     } else {
-      const index = this.indexAfter(address);
-      const mapping = this.entries.at(index)?.mapping;
-      if (mapping?.address !== address || mapping.size !== size) {
-        const overlaps = mapping !== undefined && mapping.address < address + size;
-        throw new VfioUserError(overlaps ? 'EINVAL' : 'ENOENT', `no mapping is exactly ${describe(address, size)}`);
-      }
-      this.remove(index);
+      const isSweep = this.allowSweeps && size >= SMALLEST_SWEEP && isPowerOfTwo(size) && address % size === 0;
+      for (const entry of this.select(address, size, isSweep)) this.remove(entry);
     }
     return payload.subarray(0, DmaUnmap.size);
   }
 
-  /** Removes every mapping, even if the backend throws. */
   clear(): void {
-    const errors: unknown[] = [];
-    while (this.entries.length > 0) {
-      try {
-        this.remove(this.entries.length - 1);
-      } catch (error) {
-        errors.push(error);
-      }
-    }
-    if (errors.length > 0) throw errors[0];
-  }
-
-  private sweep(address: number, size: number): void {
-    const [first, end] = [this.indexAfter(address), this.indexAfter(address + size)];
-    const cuts = (edge: number): boolean => (this.at(edge)?.address ?? edge) < edge;
-    if (cuts(address) || cuts(address + size)) {
-      throw new VfioUserError('EINVAL', `${describe(address, size)} cut a mapping`);
-    }
-    for (let index = end - 1; index >= first; index--) this.remove(index);
-  }
-
-  private remove(index: number): void {
-    const [{ mapping, view }] = this.entries.splice(index, 1);
+    const { entries } = this;
+    this.entries = new RangeMap();
     try {
-      this.backend.unmap(mapping);
+      this.backend.unmapAll?.();
+    } finally {
+      for (const { view } of entries.within(spanOf(0, 2 ** 53))) view?.release();
+      this.onUnmapped(0, Infinity);
+    }
+  }
+
+  private select(address: number, size: number, isSweep: boolean): Entry[] {
+    const span = spanOf(address, size);
+    if (isSweep) {
+      const entries = [...this.entries.within(span)];
+      if (entries.every(({ first, last }) => first >= span.first && last <= span.last)) return entries;
+    }
+    const entry = this.entries.find(span);
+    if (entry?.first === span.first && entry.last === span.last) return [entry];
+    throw new VfioUserError(
+      entry || size === 0 ? 'EINVAL' : 'ENOENT',
+      `no mapping is exactly ${describe(address, size)}`,
+    );
+  }
+
+  private remove(entry: Entry): void {
+    const { mapping, view } = entry;
+    this.entries.delete(entry);
+    try {
+      this.backend.unmap?.(mapping);
     } finally {
       view?.release();
-      this.onUnmapped(mapping);
+      this.onUnmapped(mapping.address, mapping.size);
     }
-  }
-
-  /** The first entry that ends after an address. */
-  private indexAfter(address: number): number {
-    let low = 0;
-    let high = this.entries.length;
-    while (low < high) {
-      const middle = (low + high) >>> 1;
-      const { mapping } = this.entries[middle];
-      if (mapping.address + mapping.size <= address) low = middle + 1;
-      else high = middle;
-    }
-    return low;
   }
 }

@@ -52,6 +52,7 @@ async function start(stallMs?: number) {
     write: (_, offset, data) => bar.set(data, offset),
     map: (mapping) => mappings.set(mapping.address, mapping),
     unmap: (mapping) => mappings.delete(mapping.address),
+    unmapAll: () => mappings.clear(),
     reset: () => state.events.push('reset'),
   };
   const folder = temporaryFolder();
