@@ -17,7 +17,7 @@ function runOwn(source, ...args) {
 
 describe('iommulab test', () => {
   it.each(['faithful', 'hoard', 'lazy', 'off'])('passes every bundled scenario with --caches %s', (mode) => {
-    const { status, stdout } = iommulab(['test', '--json', '--caches', mode]);
+    const { status, stdout } = iommulab(['test', '--machine', 'all', '--json', '--caches', mode]);
     const { passed, tests, findings } = JSON.parse(stdout);
     expect([tests.filter((test) => test.status !== 'passed'), findings, status]).toEqual([[], [], 0]);
     expect(passed).toBeGreaterThan(12);

@@ -35,7 +35,8 @@ const range = z.strictObject({
   size: integer(PAGE_SIZE, 2 ** 20 * MiB, { multipleOf: PAGE_SIZE }),
 });
 
-const entries = (max: number): z.ZodType<Record<string, unknown>[]> => z.array(z.looseObject({})).max(max).default([]);
+const entries = (max: number): z.ZodDefault<z.ZodType<Record<string, unknown>[]>> =>
+  z.array(z.looseObject({})).max(max).default([]);
 
 /** One boot of `iommulab linux --thorough`. */
 const variant = z.strictObject({

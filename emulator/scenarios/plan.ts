@@ -27,7 +27,7 @@ interface Candidate {
 const FIRST_BOARD = 'smmuv3';
 
 /**
- * A bundled scenario runs on every board that suits it, and a user's on the first.
+ * Unless the user chooses, a scenario runs on the first board that suits it.
  * @param chosen The `--machine` option: a board, a machine file, or `all`.
  */
 export async function planRuns(
@@ -69,7 +69,7 @@ export async function planRuns(
       );
     }
     return suited
-      .slice(0, scenario.bundled || chosen === 'all' ? undefined : 1)
+      .slice(0, chosen === 'all' ? undefined : 1)
       .map(({ machine, name }) => ({ ...run, machine, machineName: name }));
   });
   const names = [...new Set([...candidates.map(({ name }) => name), ...runs.map((run) => run.machineName)])];
