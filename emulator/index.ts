@@ -16,7 +16,7 @@ export { RegisterFile } from '../devices/core/register-file.js';
 export { defineDevice, property } from '../devices/endpoints/define-device.js';
 
 // The host stack: docs/host.md.
-export { STUB_DRIVER, type DeviceDriver, type DeviceRef, type HostDevice } from './host/device.js';
+export type { DeviceDriver, DeviceRef, HostDevice } from './host/device.js';
 export { DmaError, type TestDevice } from './host/endpoints/test-device.js';
 export { HostError } from './host/errno.js';
 export { Host, type HostOptions } from './host/host.js';

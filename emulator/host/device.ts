@@ -21,9 +21,6 @@ export interface DeviceDriver {
   remove?(device: HostDevice): void;
 }
 
-/** Holds a device so that no other driver takes it. */
-export const STUB_DRIVER: DeviceDriver = { name: 'stub', managesDma: true };
-
 export interface Region {
   readonly base: number;
   readonly size: number;

@@ -54,14 +54,6 @@ export class Carrier implements DeviceBackend {
     else this.access(true, this.base + offset, data);
   }
 
-  map(): void {
-    // The machine has all of RAM already, as SharedRam.
-  }
-
-  unmap(): void {
-    // As for map.
-  }
-
   reset(): void {
     // QEMU resets only as it starts, when the machine is new.
   }

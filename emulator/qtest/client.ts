@@ -14,8 +14,6 @@ const MAX_DATA = MiB;
  * as on a real bus: they have taken effect by the time that any other call returns.
  */
 export class QtestClient implements HostBus {
-  /** The lines that are high, after `irq_intercept_in` or `irq_intercept_out`. */
-  readonly raised = new Set<number>();
   private readonly native = addon();
   private socket: number;
   private readonly chunk = Buffer.allocUnsafe(65536);
@@ -104,10 +102,7 @@ export class QtestClient implements HostBus {
       }
       const line = this.input.slice(0, end);
       this.input = this.input.slice(end + 1);
-      const irq = /^IRQ (raise|lower) (\d+)$/.exec(line);
-      if (!irq) return line;
-      if (irq[1] === 'raise') this.raised.add(Number(irq[2]));
-      else this.raised.delete(Number(irq[2]));
+      if (!line.startsWith('IRQ ')) return line;
     }
   }
 

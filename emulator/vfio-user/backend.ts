@@ -3,7 +3,6 @@
 export interface RegionDescription {
   /** 0 for an absent region. */
   readonly size: number;
-  readonly readOnly?: boolean;
 }
 
 export interface IrqDescription {

@@ -39,8 +39,8 @@ export function deviceInfo({ bus, regions, irqs }: DeviceBackend, payload: Buffe
 
 export function regionInfo(backend: DeviceBackend, payload: Buffer): Buffer {
   const { index } = decodeQuery(RegionInfo, payload);
-  const { size, readOnly } = entryOf(backend.regions, index, 'region');
-  const flags = size === 0 ? 0 : RegionFlag.read | (readOnly ? 0 : RegionFlag.write);
+  const { size } = entryOf(backend.regions, index, 'region');
+  const flags = size === 0 ? 0 : RegionFlag.read | RegionFlag.write;
   return RegionInfo.encode({ argsz: RegionInfo.size, flags, index, size });
 }
 
@@ -83,7 +83,6 @@ function write(backend: DeviceBackend, payload: Buffer, padded: boolean): void {
   if (padded ? count > present : count !== present) {
     throw new VfioUserError('EINVAL', `the count is ${count}, and ${present} bytes came`);
   }
-  if (backend.regions[region].readOnly) throw new VfioUserError('EINVAL', `region ${region} is read-only`);
   if (count > 0) backend.write(region, offset, payload.subarray(RegionAccess.size, RegionAccess.size + count));
 }
 

@@ -1,6 +1,5 @@
 import { describe, expect, test, vi } from 'vitest';
 import { createMachine } from '../../machine/create.js';
-import { STUB_DRIVER } from '../device.js';
 import { HostError } from '../errno.js';
 import { Host } from '../host.js';
 import { boot, sharedGroups } from '../testing.js';
@@ -138,7 +137,7 @@ describe('ownership', () => {
     expect(a.group.owner).toBe('kernel');
     expect(() => a.group.claim(user)).toThrow(/EPERM: b in group \d is bound to net/);
     b.unbindDriver();
-    b.bindDriver(STUB_DRIVER);
+    host.vfio.detach(b, 'stub');
     a.group.claim(user);
     expect([a.group.owner, a.group.domain]).toEqual(['user', 'blocking']);
     expect(() => a.bindDriver({ name: 'net' })).toThrow('EBUSY');
