@@ -40,13 +40,15 @@ function iommusWith(machine: Machine, kind: FaultKind, target: string | undefine
 function removable(machine: Machine, target: string | undefined): string {
   if (target === undefined) throw new InputError('needs target=ID, the device to remove');
   if (machine.part(target).platform) throw new InputError(`${target} is not a PCI device`);
+  machine.pci?.hotplugPortOf(target);
   return target;
 }
 
 /** Each transfer is a chance. The device goes as soon as its own call has returned, with the rest of its work undone. */
 function removeWhenStruck(machine: Machine, injector: Injector, id: string): void {
+  const part = machine.part(id);
   const timer = machine.clock.timer(`${id}.injected-removal`, () => {
-    if (machine.parts.has(id)) machine.unplug(id, { surprise: true });
+    if (machine.parts.get(id) === part) machine.unplug(id, { surprise: true });
   });
   const watching = machine.trace.dma.events
     .pipe(filter(({ source }) => source === id && injector.strikes('device-removal', id) !== undefined))

@@ -139,12 +139,15 @@ export class PciAssembly {
 
   /** Takes out the card that a function is on, with its other functions and all that is behind it. */
   unplug(id: string, surprise: boolean): void {
-    const port = this.function(id).bus.bridge;
-    if (!port?.slot?.hotplug) {
-      throw new InputError(`${id} is not in a hot-plug slot; those are behind a root-port or a switch-port`);
-    }
+    const port = this.hotplugPortOf(id);
     // Software knows nothing of a card that still lacks function 0, so there is no one to ask.
     port.removeCard(surprise || !port.secondary.functions.has(0));
+  }
+
+  hotplugPortOf(id: string): Bridge {
+    const port = this.function(id).bus.bridge;
+    if (port?.slot?.hotplug) return port;
+    throw new InputError(`${id} is not in a hot-plug slot; those are behind a root-port or a switch-port`);
   }
 
   /** By its id, or by `PF.vfN` while that VF exists. */
