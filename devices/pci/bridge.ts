@@ -7,17 +7,18 @@ import { PciBus, type Access, type BusKind, type Claim, type Target } from './bu
 import { addAcs, redirects } from './capabilities/acs.js';
 import { addAer, collectError, signals, wantsErrorInterrupt, type Severity } from './capabilities/errors.js';
 import { addExpress, facesDownstream } from './capabilities/express.js';
-import { addPowerManagement } from './capabilities/power.js';
+import { addPowerManagement, collectPme, signalsPme, wantsPmeInterrupt } from './capabilities/power.js';
 import { Slot } from './capabilities/slot.js';
 import type { PciBridge, ResetKind } from './endpoint.js';
 import { PciFunction } from './function.js';
 import { Interrupts } from './interrupts.js';
-import { ACS, EXPRESS, HEADER, TYPE1, WINDOW_GRANULE } from './registers/index.js';
+import { ACS, EXPRESS, HEADER, PM, TYPE1, WINDOW_GRANULE } from './registers/index.js';
 
 const BRIDGE_CLASS = 0x060400;
 
 /** Software may find a new card by itself, and would then take a press of the button as a wish to remove it. */
 const BUTTON_DELAY = 250 * MILLISECOND;
+const PME_TIMEOUT = 100 * MILLISECOND;
 
 const BUS_BEHIND: Record<PciBridge['bridge'], BusKind> = {
   rootPort: 'link',
@@ -40,8 +41,11 @@ export class Bridge extends PciFunction {
   private powerWanted = false;
   private readonly buttonTimer: Timer;
   private powered = true;
-  private hotplugEvent = false;
-  private errorEvent = false;
+  /** A bit for each reason that it has to interrupt. */
+  private events = 0;
+  private wakeEvent = false;
+  /** While it waits to be woken, a function repeats its PME message (§5.3.3.3). */
+  private readonly pmeTimer: Timer;
   private windows: Claim[] = [];
 
   constructor(context: Context, bus: PciBus, devfn: number, declaration: PciBridge, acs: boolean) {
@@ -55,15 +59,21 @@ export class Bridge extends PciFunction {
     this.header.preset(Memory.Base, 2 ** 32 - WINDOW_GRANULE);
     this.header.preset(Prefetchable.Base, 2 ** 32 - WINDOW_GRANULE);
 
-    this.power = addPowerManagement(this, false);
+    this.power = addPowerManagement(this, { wakes: hotplug });
     this.interrupts = new Interrupts(this, downstream ? { intx: true, msi: { vectors: 1 } } : {});
     this.express = addExpress(this.config, { type, prefixes: type !== 'expressToPci', ariForwarding });
     this.aer = addAer(this, type === 'rootPort');
     if (acs) this.acs = addAcs(this.config, true);
     this.slot = downstream ? new Slot(this.express, bus.root.takeSlotNumber(), hotplug) : undefined;
     this.buttonTimer = this.clock.timer(`${this.id}.button`, () => this.askForPower());
+    this.pmeTimer = this.clock.timer(`${this.id}.pme`, () => this.sendPme());
     this.followLink();
     this.slot?.start();
+  }
+
+  /** A root port interrupts from D3hot too, since there is no other way to wake the CPU. */
+  override get busMaster(): boolean {
+    return this.type === 'rootPort' ? this.header.isSet(HEADER.Command.BusMaster) : this.masters;
   }
 
   get forwardsAri(): boolean {
@@ -150,7 +160,7 @@ export class Bridge extends PciFunction {
     if (kind === 'removal') this.secondary.removeAll();
     else this.secondary.reset(kind);
     this.removalWanted = false;
-    this.hotplugEvent = this.errorEvent = false;
+    this.events = 0;
     super.reset(kind);
     this.slot?.start();
   }
@@ -227,14 +237,37 @@ export class Bridge extends PciFunction {
     else this.buttonTimer.cancel();
   }
 
-  /** §6.7.3.4, §6.2.4.1.2: each condition is a level for INTx, and sends a message when it becomes true. */
+  private sendPme(): void {
+    if (!signalsPme(this.power)) return;
+    this.receivePme(this.requesterId);
+    this.pmeTimer.arm(PME_TIMEOUT);
+  }
+
+  private receivePme(requester: number): void {
+    if (this.type !== 'rootPort' || !this.express) return this.bus.bridge?.receivePme(requester);
+    collectPme(this.express, requester);
+    this.followEvents();
+  }
+
+  /** §6.7.3.4, §6.2.4.1.2, §6.1.6: each condition is a level for INTx, and sends a message when it becomes true. */
   private followEvents(): void {
-    const hotplugEvent = this.slot?.wantsInterrupt ?? false;
-    const errorEvent = this.type === 'rootPort' && this.aer !== undefined && wantsErrorInterrupt(this.aer);
-    const rose = (hotplugEvent && !this.hotplugEvent) || (errorEvent && !this.errorEvent);
-    this.hotplugEvent = hotplugEvent;
-    this.errorEvent = errorEvent;
-    this.interrupts.setIntx(hotplugEvent || errorEvent);
+    const { slot, aer, express } = this;
+    const wakeEvent = !this.awake && slot?.wantsWake === true;
+    if (wakeEvent && !this.wakeEvent) this.power?.set(PM.Control.PmeStatus, true);
+    this.wakeEvent = wakeEvent;
+    if (!signalsPme(this.power)) this.pmeTimer.cancel();
+    else if (!this.pmeTimer.armed) this.pmeTimer.arm();
+
+    const isRoot = this.type === 'rootPort' && aer && express;
+    const conditions = [
+      this.awake && slot?.wantsInterrupt,
+      isRoot && wantsErrorInterrupt(aer),
+      isRoot && wantsPmeInterrupt(express),
+    ];
+    const events = conditions.reduce((bits: number, holds, index) => (holds ? bits | (1 << index) : bits), 0);
+    const rose = (events & ~this.events) !== 0;
+    this.events = events;
+    this.interrupts.setIntx(events !== 0);
     if (rose) this.interrupts.send(0);
   }
 }

@@ -82,7 +82,7 @@ export class EndpointFunction extends PciFunction implements PciFunctionHandle {
     this.bars = new BarFile(header, BARS, vf ? [] : barsOf(declaration));
     if (vf) this.reserveVfFields();
 
-    if (!conventional && !vf) this.power = addPowerManagement(this, true);
+    if (!conventional && !vf) this.power = addPowerManagement(this, { softReset: true });
     this.interrupts = new Interrupts(this, declaration);
     if (!conventional) {
       const type = bus.kind === 'root' ? 'integratedEndpoint' : 'endpoint';

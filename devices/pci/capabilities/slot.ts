@@ -50,6 +50,14 @@ export class Slot {
     return EVENTS.some(([event, enable]) => file.isSet(event) && file.isSet(enable));
   }
 
+  /** §6.7.3.4: every enabled event but a completed command wakes a port, whether or not it may interrupt. */
+  get wantsWake(): boolean {
+    const { file } = this;
+    return EVENTS.some(
+      ([event, enable]) => event !== SlotStatus.CommandCompleted && file.isSet(event) && file.isSet(enable),
+    );
+  }
+
   pressButton(): void {
     this.file.set(SlotStatus.AttentionButtonPressed, true);
   }

@@ -2,7 +2,7 @@
 import { address, bit, bits, layout } from '../../core/layout.js';
 import { register } from '../../core/register.js';
 import { CAPABILITY_HEADER } from './header.js';
-import { RO, RO_WORD, WORD } from './rules.js';
+import { RO, RO_WORD, RW1C, WORD } from './rules.js';
 
 export const PM = {
   Header: CAPABILITY_HEADER,
@@ -14,6 +14,8 @@ export const PM = {
   Control: register(0x04, {
     PowerState: bits(1, 0, { D0: 0, D1: 1, D2: 2, D3hot: 3 }),
     NoSoftReset: bit(3).with(RO),
+    PmeEnable: bit(8),
+    PmeStatus: bit(15).with(RW1C),
   }),
 };
 

@@ -29,7 +29,7 @@ linux:
   testDevices:
     - { id: pci-port, type: root-port }
     - { id: pci-card, type: iommu-testdev, bus: pci-port, express: true }
-    - { id: pci-open-port, type: root-port, acs: false }
+    - { id: pci-open-port, type: root-port, acs: false, hotplug: false }
     - { id: pci-open-card, type: iommu-testdev, bus: pci-open-port, express: true }
     - { id: pci-slot, type: root-port }
     - { id: pci-switch-root, type: root-port, hotplug: false }

@@ -127,6 +127,21 @@ describe('hot-plug', () => {
     expect(take() & BUTTON).toBe(0);
   });
 
+  test('a port in D3hot asks by PME to be woken, and then interrupts', () => {
+    const { bench, express } = slotOf([]);
+    const pm = bench.config('rp').cap(CAP.pm);
+    bench.enableMsi('rp', 9);
+    express.write(0x1c, 8, 2);
+    pm.write(4, 0x103);
+    bench.add('plug', 'probe a');
+    bench.board.clock.runDue();
+    expect([pm.read(4), express.read(0x20), bench.messages.length]).toEqual([0x810b, 0x10008, 1]);
+    express.write(0x20, 0x10000);
+    pm.write(4, 0x8000);
+    bench.board.clock.advance(1e9);
+    expect([express.read(0x20) >>> 16, bench.messages.length]).toEqual([0, 2]);
+  });
+
   test('an orderly removal waits until software cuts the power', () => {
     const { bench, express, take } = slotOf(['probe a bus=rp']);
     bench.pci.unplug('a', false);
