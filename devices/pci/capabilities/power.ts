@@ -9,7 +9,10 @@ const { D0, D3hot } = PowerState.values;
 const { PmeRequester, PmeStatus } = EXPRESS.RootStatus;
 
 /** With `softReset`, the way back to D0 resets the function. With `wakes`, it can signal PME from D3hot. */
-export function addPowerManagement(owner: PciFunction, { softReset = false, wakes = false }): RegisterFile {
+export function addPowerManagement(
+  owner: PciFunction,
+  { softReset = false, wakes = false }: { softReset?: boolean; wakes?: boolean },
+): RegisterFile {
   const file = owner.config.addCapability(CAPABILITY_ID.pm, PM);
   file.preset(PM.Control.NoSoftReset, !softReset);
   file.preset(PM.Capabilities.PmeSupport, wakes ? 1 << D3hot : 0);

@@ -59,8 +59,14 @@ int main(int argc, char **argv)
 	lab("defer", "! lab devices | grep -qx " CARD " || lab yank " CARD);
 	bool surprise = !strcmp(argv[1], "yank");
 
-	if (surprise)
+	if (surprise) {
+		/* Where a slot has a button, Linux lets no other event wake its port. */
+		char *control = format("%s/power/control", sysfs_of(PORT));
+
+		lab("defer", format("echo %s >%s", read_file(control), control));
+		write_file(control, "on");
 		yank_while_open(plug());
+	}
 	char *sysfs = plug();
 
 	check_dma_of(sysfs);
