@@ -111,7 +111,7 @@ export class InvalidationLog {
       return hit || passedOver ? undefined : { rule: 'invalidation-wrong-tag', why: wrongTags.join('; '), gap };
     if (passedOver) return { rule: 'invalidation-too-narrow', why: passedOver, gap };
     if (wrongMarks.length > 0) {
-      if (hit && scope.first === undefined) return undefined;
+      if (scope.first === undefined && (hit || !entry.marks)) return undefined;
       return {
         rule: this.keysAreAddresses ? 'invalidation-too-narrow' : 'invalidation-wrong-tag',
         why: wrongMarks.join('; '),

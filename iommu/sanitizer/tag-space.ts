@@ -1,5 +1,6 @@
 /** Which page table each tag (an ASID, a VMID, a domain ID) stands for, and which devices it serves. */
 import { hex } from '../../devices/core/bits.js';
+import type { Labels } from '../common/cache.js';
 import type { Provenance } from '../common/descriptor.js';
 import type { Auditor } from './auditor.js';
 
@@ -14,7 +15,10 @@ export interface TagRules {
 /** The part of a cache's watch that a tag space needs. */
 export interface TaggedWatch {
   /** Forgets the entries of a tag, and says how many there were and why they may have survived. */
-  surrender(tag: number): {
+  surrender(
+    tag: number,
+    spare?: Labels,
+  ): {
     readonly count: number;
     readonly unsynchronized: boolean;
     readonly misses: readonly string[];
@@ -43,14 +47,15 @@ export class TagSpace {
    * Call it whenever a valid configuration has been read.
    * @param table Tells one table from another, in words: `the table at 0x4001000`.
    * @param provenance The descriptors of that configuration. While they read the same, it uses the tag.
+   * @param own The marks of entries from this very table, for a model that has walked it before it binds.
    */
-  bind(tag: number, table: string, provenance: Provenance): void {
+  bind(tag: number, table: string, provenance: Provenance, own?: Labels): void {
     const last = provenance.at(-1);
     if (!this.auditor.enabled || !last) return;
     const device = this.auditor.device ?? `the ${last.name} at ${hex(last.address)}`;
     let binding = this.bindings.get(tag);
     if (binding?.table !== table) {
-      if (binding) this.rebind(tag, binding, table, device);
+      if (binding) this.rebind(tag, binding, table, device, own);
       else if (this.bindings.size >= MAX_TAGS) this.bindings.clear();
       this.bindings.set(tag, (binding = { table, users: new Map() }));
     }
@@ -77,10 +82,10 @@ export class TagSpace {
     return undefined;
   }
 
-  private rebind(tag: number, old: Binding, table: string, device: string): void {
+  private rebind(tag: number, old: Binding, table: string, device: string, own?: Labels): void {
     const { name, section, remedy } = this.rules;
     const other = this.liveUser(old);
-    const left = this.watches.map((watch) => watch.surrender(tag));
+    const left = this.watches.map((watch) => watch.surrender(tag, own));
     const count = left.reduce((sum, each) => sum + each.count, 0);
     if (other !== undefined) {
       this.auditor.violation('tag-shared', section, 'two tables', () => ({

@@ -4,7 +4,7 @@
  * sanitizer finds therefore does not depend on the cache mode or on luck.
  */
 import { addressOf, hex, PAGE_SIZE } from '../../devices/core/bits.js';
-import { Cache, type CacheEntry, type CacheObserver, type Scope } from '../common/cache.js';
+import { Cache, type CacheEntry, type CacheObserver, type Labels, type Scope } from '../common/cache.js';
 import type { Occasion } from '../common/sanitizer.js';
 import type { Auditor } from './auditor.js';
 import { InvalidationLog, type NearMiss } from './near-miss.js';
@@ -133,8 +133,10 @@ export class Watch<Value, TagField extends string> implements CacheObserver<Valu
     this.unsynchronized = [];
   }
 
-  surrender(tag: number): ReturnType<TaggedWatch['surrender']> {
-    const slots = this.shadow.select({ cause: '', tag: this.shadow.unpack(tag) });
+  surrender(tag: number, spare?: Labels): ReturnType<TaggedWatch['surrender']> {
+    const all = { cause: '', tag: this.shadow.unpack(tag) };
+    const spared = new Set(spare && this.shadow.select({ ...all, marks: spare }));
+    const slots = this.shadow.select(all).filter((slot) => !spared.has(slot));
     const misses = slots.slice(0, 1).flatMap(({ value }) => this.nearMisses(value));
     for (const slot of slots) this.shadow.drop(slot);
     return {

@@ -18,6 +18,8 @@ export type SmmuMaster = z.output<typeof smmuMaster>;
 
 /** The StreamIDs that one PCI segment's requester IDs take. */
 const PCI_STREAMS = 0x10000;
+/** Where an SMMU has IDs this wide, its platform devices use them, so that a driver's tables must reach that far. */
+const WIDE_STREAM = 0x200000;
 
 export class Masters {
   private readonly owners = new Map<number, string>();
@@ -48,7 +50,7 @@ export class Masters {
   private freeStreamId(): number {
     const streams = pow2(this.features.sidBits);
     const step = streams > PCI_STREAMS ? 1 : -1;
-    let streamId = Math.min(PCI_STREAMS, streams - 1);
+    let streamId = streams > WIDE_STREAM ? WIDE_STREAM : Math.min(PCI_STREAMS, streams - 1);
     while (this.owners.has(streamId)) streamId += step;
     return streamId;
   }

@@ -3,10 +3,13 @@ import type { DeviceLink, PageRequest, TranslationCompletion, TranslationRequest
 import type { JsonObject } from '../../devices/core/component.js';
 import { reference, type DeviceTreeNode } from '../../devices/core/device-tree.js';
 import { NO_PASID, type DmaRequest, type DmaStatus } from '../../devices/core/dma.js';
+import type { AnyLayout } from '../../devices/core/layout.js';
 import type { MmioHandler } from '../../devices/core/mmio.js';
 import { RegisterFile, type RegisterWrite } from '../../devices/core/register-file.js';
-import { TableReader } from '../common/descriptor.js';
+import { TableReader, type Descriptor } from '../common/descriptor.js';
 import type { Iommu, IommuContext, IommuType, MasterPort } from '../common/iommu.js';
+import { Auditor } from '../sanitizer/auditor.js';
+import { Audit } from './audit/audit.js';
 import { AtsPort } from './interface/ats.js';
 import { CommandQueue } from './interface/command-queue.js';
 import { Commands } from './interface/commands.js';
@@ -14,17 +17,38 @@ import { guardControlRegisters, readControls, registerPages } from './interface/
 import { Faults } from './interface/faults.js';
 import { applyFeatures } from './interface/identity.js';
 import { Interrupts } from './interface/interrupts.js';
-import { createTally, type Unit } from './interface/unit.js';
+import { complainTo, createTally, type Unit } from './interface/unit.js';
 import { CMDQ, CR0, CR0ACK, EVENTQ, GBPA, PRIQ, REGISTER_SPACE, REGISTERS } from './layouts/registers.js';
 import { Masters, smmuMaster, type SmmuMaster } from './masters.js';
 import { resolveFeatures, smmuProperties, type SmmuProperties } from './properties.js';
 import { Caches } from './translation/caches.js';
-import { dryRun, type DryRun } from './translation/dry-run.js';
+import { Bystander, type DryRun } from './translation/dry-run.js';
 import type { Controls } from './translation/environment.js';
 import { Fault, Transaction } from './translation/transaction.js';
 import { Translator } from './translation/translator.js';
 
+/** Injects external aborts into translation table walks. */
+class FallibleReader extends TableReader {
+  constructor(private readonly context: IommuContext) {
+    super(context);
+  }
+
+  override read(name: string, layout: AnyLayout, address: number): Descriptor | undefined {
+    const { injector, id } = this.context;
+    return name.startsWith('stage') && injector?.strikes('walk-abort', id)
+      ? undefined
+      : super.read(name, layout, address);
+  }
+}
+
 export class Smmu implements Iommu<SmmuMaster> {
+  readonly injectable = [
+    'command-error',
+    'queue-overflow',
+    'walk-abort',
+    'slow-invalidation',
+    'lost-invalidation',
+  ] as const;
   readonly size = REGISTER_SPACE;
   readonly registers: MmioHandler;
   private readonly unit: Unit;
@@ -45,16 +69,19 @@ export class Smmu implements Iommu<SmmuMaster> {
     const features = resolveFeatures(properties);
     const registers = new RegisterFile(REGISTERS, context);
     applyFeatures(registers, features);
-    const unit = (this.unit = {
+    const auditor = new Auditor(context);
+    const unit: Unit = (this.unit = {
       context,
       features,
       registers,
       controls: {} as Controls,
       caches: new Caches(context, features.tlbEntries),
-      reader: new TableReader(context),
+      reader: new FallibleReader(context),
       tally: createTally(),
-      guestError: (message: string): void => context.trace.guestError(context.id, message),
+      auditor,
+      complain: complainTo(auditor),
     });
+    if (auditor.enabled) unit.audit = new Audit(unit, () => this.ats.link);
     this.latchControls();
     this.registers = registerPages(unit);
     this.masters = new Masters(context.id, features);
@@ -77,8 +104,13 @@ export class Smmu implements Iommu<SmmuMaster> {
       : this.transaction.begin('untranslated', streamId, request.pasid, page, write);
     transaction.privileged = request.privileged && !translated;
     transaction.execute = request.execute && !translated && !write;
+    const { features, auditor, audit } = this.unit;
+    auditor.device = request.device;
     const result =
-      translated && !this.unit.features.ats ? new Fault('F_UUT', 'IDR0.ATS') : this.translator.translate(transaction);
+      translated && !features.ats ? new Fault('F_UUT', 'IDR0.ATS') : this.translator.translate(transaction);
+    audit?.served(transaction, result);
+    if (translated) audit?.deviceTlbs.used(request);
+    auditor.device = undefined;
     if (typeof result !== 'number') return this.faults.handle(request, transaction, result);
     this.count(transaction);
     request.page = result;
@@ -103,7 +135,7 @@ export class Smmu implements Iommu<SmmuMaster> {
 
   /** What the tables in memory make of a transaction, whatever is cached. It changes nothing. */
   dryRun(transaction: Transaction): DryRun {
-    return dryRun(this.context, this.unit, transaction);
+    return new Bystander(this.context, this.unit).translate(transaction);
   }
 
   reset(): void {
@@ -111,13 +143,20 @@ export class Smmu implements Iommu<SmmuMaster> {
     this.latchControls();
     this.faults.stalls.abort();
     this.ats.reset();
-    for (const cache of this.unit.caches.all) cache.clear();
+    this.commandQueue.reset();
+    this.unit.caches.clear();
+    this.unit.audit?.reset();
   }
 
   counters(): Record<string, number> {
     const { tally, caches, reader } = this.unit;
-    const own = { ...this.passed, ...this.translator.stages.statistics, descriptorReads: reader.reads, ...tally };
-    return Object.assign(own, ...caches.all.map((cache) => cache.counters()));
+    return {
+      ...this.passed,
+      ...this.translator.stages.statistics,
+      descriptorReads: reader.reads,
+      ...tally,
+      ...caches.counters(),
+    };
   }
 
   describe(): JsonObject {
@@ -164,7 +203,10 @@ export class Smmu implements Iommu<SmmuMaster> {
     ] as const;
     for (const [{ enable }, queue] of queues) if (queue.enabled && !write.before(enable)) queue.checkBase();
     this.latchControls();
-    if (!registers.isSet(CR0.SMMUEN)) this.faults.stalls.abort();
+    if (!registers.isSet(CR0.SMMUEN)) {
+      this.faults.stalls.abort();
+      this.unit.audit?.disabled();
+    } else if (!write.before(CR0.SMMUEN)) this.unit.audit?.fields.controlRegister();
     registers.setValue(CR0ACK, registers.value(CR0));
     this.resumeQueues();
   }

@@ -54,14 +54,16 @@ export class AtsPort {
   }
 
   requestTranslation(request: TranslationRequest): TranslationCompletion {
-    const { context, features, tally } = this.unit;
+    const { context, features, tally, auditor, audit } = this.unit;
     if (!features.ats) return 'unsupported-request';
     tally.atsRequests++;
     const { device, streamId, pasid, page, write } = request;
     const transaction = new Transaction().begin('ats-request', streamId, pasid, page, write);
     const privileged = (transaction.privileged = pasid !== NO_PASID && request.privileged);
     const execute = (transaction.execute = pasid !== NO_PASID && request.execute);
+    auditor.device = device;
     const result = this.translator.translate(transaction);
+    audit?.served(transaction, result);
     if (result instanceof Fault) {
       const address = addressOf(page);
       const name = result.event ?? 'abort';
@@ -79,11 +81,15 @@ export class AtsPort {
       }
     }
     const smallest = Math.min(...features.granules.map((granule) => GRANULE_BITS[granule]));
-    return completionOf(request, transaction, result, pow2(smallest - PAGE_SHIFT));
+    const completion = completionOf(request, transaction, result, pow2(smallest - PAGE_SHIFT));
+    if (typeof completion !== 'string') audit?.granted(request, completion, transaction);
+    auditor.device = undefined;
+    return completion;
   }
 
   /** CMD_ATC_INV. */
   invalidate(streamId: number, invalidation: AtsInvalidation): void {
+    this.unit.audit?.deviceTlbs.invalidate('CMD_ATC_INV', streamId, invalidation);
     this.unsent.push({ streamId, invalidation });
     if (this.unit.context.cacheMode !== 'lazy' || this.unsent.length > MAX_UNSENT) this.send();
   }
@@ -117,6 +123,7 @@ export class AtsPort {
     const open = controls.streamTable !== undefined && this.queue.open;
     const result = !open ? 'closed' : this.queue.overflowed ? 'overflow' : this.queue.push(entry);
     tally[result === 'written' ? 'pageRequests' : 'pageRequestsLost']++;
+    if (result === 'written') this.unit.audit?.pageRequestQueued(request);
 
     const lastOnly = registers.isSet(PRIQ_IRQ_CFG2.LO);
     if (result === 'written' ? (lastOnly ? last : this.queue.used === 1) : result === 'overflow' && lastOnly && last)
@@ -136,9 +143,11 @@ export class AtsPort {
   }
 
   private send(): void {
+    const { context, features } = this.unit;
     for (const { streamId, invalidation } of this.unsent.splice(0)) {
-      if (this.link?.invalidate(streamId, invalidation) === 'unanswered' && !this.timeout.armed)
-        this.timeout.arm(this.unit.features.atcTimeout);
+      const answer = this.link?.invalidate(streamId, invalidation);
+      const lost = answer === 'done' && context.injector?.strikes('lost-invalidation', context.id);
+      if ((answer === 'unanswered' || lost) && !this.timeout.armed) this.timeout.arm(features.atcTimeout);
     }
   }
 }

@@ -1,6 +1,7 @@
 /** Consuming commands, and stopping at an error until software acknowledges it (SMMUv3 §4.1, §7.1). */
 import { hex } from '../../../devices/core/bits.js';
 import { MICROSECOND, type Timer } from '../../../devices/core/clock.js';
+import type { FaultKind, FaultPlan } from '../../common/injector.js';
 import { COMMAND_BYTES, commandNameOf, COMMANDS, OPCODE, type CommandName } from '../layouts/commands.js';
 import { CMDQ, CMDQ_CONS, CMDQ_PROD } from '../layouts/registers.js';
 import { PREFETCH_LIMIT, type CommandResult, type Commands } from './commands.js';
@@ -14,6 +15,8 @@ const WORK_PER_PASS = 2 ** 16;
 export class CommandQueue extends Queue<typeof CMDQ> {
   private readonly command = new Uint32Array(COMMAND_BYTES / 4);
   private readonly nextPass: Timer;
+  /** The CMD_SYNC at the head of the queue has had its injected delay. */
+  private delayed = false;
 
   constructor(
     unit: Unit,
@@ -26,27 +29,46 @@ export class CommandQueue extends Queue<typeof CMDQ> {
   }
 
   run(): void {
-    const { registers, context, tally, guestError } = this.unit;
+    const { registers, context, tally, complain } = this.unit;
     if (!this.enabled || this.interrupts.isActive('CMDQ_ERR')) return;
-    if (this.used > this.size) return guestError('CMDQ_PROD is more than a whole queue ahead of CMDQ_CONS');
+    if (this.nextPass.armed || !this.isConsistent()) return;
     registers.set(CMDQ_CONS.ERR, CMDQ_CONS.ERR.values.CERROR_NONE);
     for (let left = this.used, work = 0; left > 0; left--) {
       if (work >= WORK_PER_PASS) return this.nextPass.arm(MICROSECOND);
       const index = registers.get(CMDQ_CONS.RD);
-      if (!context.memory.readWords(this.addressOf(index), this.command)) return this.stop('CERROR_ABT');
+      const fetched = context.memory.readWords(this.addressOf(index), this.command);
+      if (!fetched || this.strikes('command-error')) return this.stop('CERROR_ABT');
       const name = commandNameOf(this.command);
       if (!name) {
-        guestError(`${hex(OPCODE.get(this.command), 2)} is not the opcode of a Non-secure command`);
+        complain(
+          'reserved-value',
+          '§4.1.1',
+          `${hex(OPCODE.get(this.command), 2)} is not the opcode of a Non-secure command`,
+        );
         return this.stop('CERROR_ILL');
       }
+      const slow = name === 'CMD_SYNC' && !this.delayed && this.strikes('slow-invalidation');
+      this.delayed = Boolean(slow);
+      if (slow) return this.nextPass.arm(slow.delay);
       this.report(name);
       const result = this.commands.execute(name, this.command);
       if (result !== 'consumed') return this.stop(result);
       registers.set(CMDQ_CONS.RD, this.wrap(index + 1));
       tally[name]++;
+      this.unit.audit?.consumed(name, this.command);
       if (name === 'CMD_SYNC') this.signalCompletion();
-      work += name === 'CMD_PREFETCH_ADDR' ? PREFETCH_LIMIT : 1;
+      work += name.startsWith('CMD_PREFETCH') ? PREFETCH_LIMIT : 1;
     }
+  }
+
+  reset(): void {
+    this.nextPass.cancel();
+    this.delayed = false;
+  }
+
+  private strikes(kind: FaultKind): FaultPlan | undefined {
+    const { injector, id } = this.unit.context;
+    return injector?.strikes(kind, id);
   }
 
   private stop(reason: Exclude<CommandResult, 'consumed'>): void {
@@ -59,9 +81,10 @@ export class CommandQueue extends Queue<typeof CMDQ> {
   private report(name: CommandName): void {
     const { id, trace } = this.unit.context;
     if (trace.command.active) trace.command.emit(id, { name, fields: COMMANDS[name].decode(this.command) });
-    if (!trace.guestErrors.active) return;
+    if (!trace.guestErrors.active && !this.unit.audit) return;
     const reserved = COMMANDS[name].reservedBits(this.command);
-    if (reserved.length > 0) trace.guestError(id, `${name} has reserved bit ${reserved[0]} set`);
+    if (reserved.length > 0)
+      this.unit.complain('reserved-value', '§4.1.5', `${name} has reserved bit ${reserved[0]} set`);
   }
 
   private signalCompletion(): void {

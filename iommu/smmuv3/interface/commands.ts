@@ -17,6 +17,7 @@ export type CommandResult = 'consumed' | 'waiting' | CommandError;
 
 /** The most translations that one CMD_PREFETCH_ADDR makes. */
 export const PREFETCH_LIMIT = 16;
+const MAX_REREADS = 1024;
 
 function isImplemented(name: CommandName, features: Features): boolean {
   if (name.startsWith('CMD_CFGI_CD') || name.startsWith('CMD_TLBI_NH')) return features.stage1;
@@ -29,6 +30,9 @@ function isImplemented(name: CommandName, features: Features): boolean {
 }
 
 export class Commands {
+  /** Since the last CMD_SYNC. */
+  private readonly invalidated: [streamId: number, index: number][] = [];
+
   constructor(
     private readonly unit: Unit,
     private readonly translator: Translator,
@@ -49,6 +53,7 @@ export class Commands {
       case 'CMD_CFGI_CD':
       case 'CMD_CFGI_CD_ALL':
         invalidateConfiguration(unit, name, words);
+        this.noteForRereading(name, words);
         return 'consumed';
       case 'CMD_ATC_INV':
         return this.invalidateAtc(words);
@@ -66,7 +71,7 @@ export class Commands {
   }
 
   private illegal(reason: string): CommandResult {
-    this.unit.guestError(reason);
+    this.unit.complain('reserved-value', 'chapter 4', `${reason}; the command queue stops with CERROR_ILL`);
     return 'CERROR_ILL';
   }
 
@@ -81,9 +86,8 @@ export class Commands {
     const transaction = new Transaction();
     const read = (page: number): Transaction =>
       transaction.begin('untranslated', StreamID.get(words), this.substreamOf(words), page % PAGE_COUNT, false);
-    const stream = this.translator.findStream(read(0));
-    if (stream instanceof Fault) return 'consumed';
-    this.translator.findContext(transaction, stream);
+    if (!this.unit.controls.streamTable) return 'consumed';
+    this.translator.prefetch(transaction, StreamID.get(words), Math.max(0, this.substreamOf(words)));
     const count = name === 'CMD_PREFETCH_ADDR' ? Math.min(pow2(Size.get(words)), PREFETCH_LIMIT) : 0;
     for (let i = 0; i < count; i++) this.translator.translate(read(Page.get(words) + i * pow2(Stride.get(words))));
     return 'consumed';
@@ -124,7 +128,20 @@ export class Commands {
     if (!CS.nameOf(CS.get(words))) return this.illegal('CMD_SYNC has a reserved CS');
     const devices = this.ats.synchronize();
     if (devices !== 'complete') return devices === 'waiting' ? 'waiting' : 'CERROR_ATC_INV_SYNC';
-    for (const cache of this.unit.caches.all) cache.sync();
+    const { caches, audit } = this.unit;
+    caches.sync();
+    audit?.deviceTlbs.sync();
+    for (const [streamId, index] of this.invalidated.splice(0)) {
+      if (caches.hoarding) this.translator.prefetch(new Transaction(), streamId, index);
+      audit?.reread(streamId, index);
+    }
     return 'consumed';
+  }
+
+  /** Hardware may read a structure again as soon as its invalidation is complete (§3.21.3). */
+  private noteForRereading(name: CommandName, words: Words): void {
+    const { StreamID, SubstreamID } = COMMANDS.CMD_CFGI_CD;
+    if (name !== 'CMD_CFGI_STE_RANGE' && this.invalidated.length < MAX_REREADS)
+      this.invalidated.push([StreamID.get(words), name === 'CMD_CFGI_CD' ? SubstreamID.get(words) : 0]);
   }
 }

@@ -25,7 +25,7 @@ export class Faults {
   ) {
     this.queue = new OutputQueue(unit, interrupts, 'EVENTQ', EVENTQ);
     this.stalls = new Stalls(unit);
-    unit.registers.onWrite(EVENTQ.cons, () => this.retryUnrecordedStalls());
+    this.queue.onConsumed = () => this.retryUnrecordedStalls();
   }
 
   handle(request: DmaRequest, transaction: Transaction, { event, details }: Fault): DmaStatus {
@@ -54,10 +54,13 @@ export class Faults {
   }
 
   record(event: EventName, values: EventValues): void {
-    const { tally } = this.unit;
-    const written = this.queue.push(encodeEvent(event, values)) === 'written';
+    const { tally, context } = this.unit;
+    const lose =
+      !values.Stall && this.queue.writable && context.injector?.strikes('queue-overflow', context.id) !== undefined;
+    const written = this.queue.push(encodeEvent(event, values), lose) === 'written';
     tally[written ? event : 'eventsLost']++;
-    if (written && this.queue.used === 1) this.interrupts.raise('eventq');
+    // A queue that was really full would have interrupted before.
+    if (lose || (written && this.queue.used === 1)) this.interrupts.raise('eventq');
   }
 
   /** For whatever may have made room in the queue, or freed a stall tag. */

@@ -24,7 +24,7 @@ export class Interrupts {
     private readonly unit: Unit,
     onAcknowledged: () => void,
   ) {
-    const { registers, context, features, guestError } = unit;
+    const { registers, context, features, complain } = unit;
     const wires: Wire[] = ['eventq', 'gerror', 'cmdq-sync', ...(features.pri ? (['priq'] as const) : [])];
     for (const wire of wires) this.wires.set(wire, context.interrupt(wire, 'edge'));
     for (const { enable, address, data, attributes } of Object.values(INTERRUPT_SOURCES))
@@ -33,7 +33,7 @@ export class Interrupts {
     registers.onWrite(GERRORN, (write) => {
       for (const error of GLOBAL_ERROR_NAMES) {
         if (this.isActive(error) && write.before(GERRORN[error]) !== registers.get(GERRORN[error]))
-          guestError(`GERRORN.${error} is toggled although the error is not active`);
+          complain('register-sequence', '§6.3.20', `GERRORN.${error} is toggled although the error is not active`);
       }
       onAcknowledged();
     });

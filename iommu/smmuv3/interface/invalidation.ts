@@ -22,24 +22,33 @@ interface Range {
 }
 
 const MAX_VMID_WILDCARD = 4;
+const LEAF_ONLY = 'it has Leaf set, and so leaves the levels above';
 
-export function invalidateConfiguration({ caches }: Unit, cause: CommandName, words: Words): void {
-  const { StreamID, SubstreamID, Leaf } = COMMANDS.CMD_CFGI_CD;
+/** What a CMD_CFGI command selects among STEs, and among CDs. */
+export function configurationScopes(
+  cause: CommandName,
+  words: Words,
+): { streams?: Scope<never>; contexts: Scope<never> } {
+  const { StreamID, SubstreamID } = COMMANDS.CMD_CFGI_CD;
   const count = cause === 'CMD_CFGI_STE_RANGE' ? pow2(COMMANDS[cause].Range.get(words) + 1) : 1;
   const streamId = alignDown(StreamID.get(words), count);
-  if (cause === 'CMD_CFGI_CD') {
-    const key = streamId * SUBSTREAMS + SubstreamID.get(words);
-    caches.contexts.invalidate({ cause, first: key, last: key });
-    if (!Leaf.isSet(words)) caches.contextTables.invalidate({ cause, first: key, last: key });
-    return;
-  }
-  const substreams = { cause, first: streamId * SUBSTREAMS, last: (streamId + count) * SUBSTREAMS - 1 };
-  caches.contexts.invalidate(substreams);
-  caches.contextTables.invalidate(substreams);
-  if (cause === 'CMD_CFGI_CD_ALL') return;
-  const streams = { cause, first: streamId, last: streamId + count - 1 };
+  const key = streamId * SUBSTREAMS + SubstreamID.get(words);
+  if (cause === 'CMD_CFGI_CD') return { contexts: { cause, first: key, last: key } };
+  const contexts = { cause, first: streamId * SUBSTREAMS, last: (streamId + count) * SUBSTREAMS - 1 };
+  if (cause === 'CMD_CFGI_CD_ALL') return { contexts };
+  return { contexts, streams: { cause, first: streamId, last: streamId + count - 1 } };
+}
+
+export function invalidateConfiguration({ caches }: Unit, cause: CommandName, words: Words): void {
+  const { streams, contexts } = configurationScopes(cause, words);
+  const leafOnly = 'Leaf' in COMMANDS[cause] && COMMANDS.CMD_CFGI_CD.Leaf.isSet(words);
+  caches.contexts.invalidate(contexts);
+  if (leafOnly && !streams) caches.contextTables.passOver(contexts, LEAF_ONLY);
+  else caches.contextTables.invalidate(contexts);
+  if (!streams) return;
   caches.streams.invalidate(streams);
-  if (cause === 'CMD_CFGI_STE_RANGE' || !Leaf.isSet(words)) caches.streamTables.invalidate(streams);
+  if (leafOnly) caches.streamTables.passOver(streams, LEAF_ONLY);
+  else caches.streamTables.invalidate(streams);
 }
 
 /** False for a command whose parameters are illegal. */
@@ -53,7 +62,7 @@ export function invalidateTlb(unit: Unit, cause: CommandName, words: Words): boo
   const asid = COMMANDS.CMD_TLBI_NH_VA.ASID.get(words);
   const addressSpace = (tag: Tag): void => {
     stage1({ ...tag, global: 0, asid });
-    for (const aset of range ? [0, 1] : []) stage1({ ...tag, global: 1, asid: aset });
+    for (const aset of range && caches.hasSeenGlobal ? [0, 1] : []) stage1({ ...tag, global: 1, asid: aset });
   };
   const eachVm = (action: (tag: Tag) => void): void => {
     for (const vmid of vmidsOf(unit, cause, words)) action({ world: WORLD.EL1, vmid });
@@ -96,10 +105,10 @@ export function invalidateTlb(unit: Unit, cause: CommandName, words: Words): boo
 }
 
 /** CR0.VMW makes the low bits of a VMID match anything (§3.17.6). */
-function vmidsOf({ features, registers, guestError }: Unit, name: CommandName, words: Words): number[] {
+function vmidsOf({ features, registers, complain }: Unit, name: CommandName, words: Words): number[] {
   const vmid = COMMANDS.CMD_TLBI_NH_VA.VMID.get(words);
   if (!features.stage2) {
-    if (vmid !== 0) guestError(`${name} has a VMID, which is reserved without stage 2`);
+    if (vmid !== 0) complain('reserved-value', '§4.4.2', `${name} has a VMID, which is reserved without stage 2`);
     return [0];
   }
   const wildcard = registers.get(CR0.VMW);
@@ -108,21 +117,29 @@ function vmidsOf({ features, registers, guestError }: Unit, name: CommandName, w
 }
 
 /** Undefined for the reserved combination of NUM, SCALE and TTL (§4.4.1.1). */
-function rangeOf({ features, tally, guestError }: Unit, name: CommandName, words: Words): Range | undefined {
+function rangeOf({ features, tally, complain }: Unit, name: CommandName, words: Words): Range | undefined {
   const { NUM, SCALE, TG, TTL, Leaf, Page } = TLBI_RANGE;
   const first = name === 'CMD_TLBI_S2_IPA' ? COMMANDS[name].Page.get(words) : Page.get(words) % VIRTUAL_PAGES;
   const leafOnly = Leaf.isSet(words);
   const granule = TG.nameOf(TG.get(words)) ?? 'any';
   if (granule === 'any' || !features.rangeInvalidation) {
     if ([NUM, SCALE, TG, TTL].some((field) => field.isSet(words)))
-      guestError(`${name} has a range or level hint that is reserved here; it covers one address`);
+      complain(
+        'reserved-value',
+        '§4.4.1.1',
+        `${name} has a range or level hint that is reserved here; it covers one address`,
+      );
     return { first, last: first, leafOnly, level: 0 };
   }
   const level = granule === '16K' && TTL.get(words) === 1 ? 0 : TTL.get(words);
   const granules = (NUM.get(words) + 1) * pow2(SCALE.get(words));
   if (granules === 1 && level === 0) return undefined;
   if (first % pagesAt(granule, level || LAST_LEVEL) !== 0)
-    guestError(`${name} has an address that is not aligned to the leaves that TG and TTL name`);
+    complain(
+      'size-mismatch',
+      '§4.4.1.1',
+      `${name} has an address that is not aligned to the leaves that TG and TTL name`,
+    );
   tally.rangeInvalidations++;
   return { first, last: first + granules * pagesAt(granule, LAST_LEVEL) - 1, leafOnly, granule, level };
 }
@@ -131,12 +148,15 @@ function pagesAt(granule: Granule, level: number): number {
   return pow2(entryBits(granule, level) - PAGE_SHIFT);
 }
 
-function invalidate({ tlb, walks }: StageCaches, cause: string, tag: Tag, range: Range | undefined): void {
+function invalidate({ tlb, walks, followers }: StageCaches, cause: string, tag: Tag, range: Range | undefined): void {
   const { first, last, granule, leafOnly = false, level = 0 } = range ?? {};
   const marks = granule && { granule: GRANULE_BITS[granule] };
   const scope: Scope<TlbTagField> = { cause, tag, first, last, marks };
-  tlb.invalidate(level === 0 ? scope : { ...scope, marks: { ...marks, level } });
-  if (leafOnly || tag.global) return;
+  const leaves = level === 0 ? scope : { ...scope, marks: { ...marks, level } };
+  tlb.invalidate(leaves);
+  for (const follower of followers) follower.invalidate(leaves);
+  if (tag.global) return;
+  if (leafOnly) return walks.passOver(scope, LEAF_ONLY);
   if (!granule || level === 0) return walks.invalidate(scope);
   for (let above = 0; above < level; above++) walks.invalidate({ ...scope, span: pagesAt(granule, above) });
 }

@@ -20,6 +20,17 @@ export class Queue<Registers extends QueueRegisters> {
     registers.onRead(layout[own], () => registers.set(index, this.wrap(registers.get(index))));
   }
 
+  /** Says so if software has left the indexes more than a whole queue apart. */
+  isConsistent(): boolean {
+    if (!this.enabled || this.used <= this.size) return true;
+    this.unit.complain(
+      'register-sequence',
+      '§3.5.1',
+      `the indexes in ${this.name}_PROD and ${this.name}_CONS are inconsistent`,
+    );
+    return false;
+  }
+
   get enabled(): boolean {
     return this.unit.registers.isSet(this.layout.enable);
   }
@@ -47,12 +58,20 @@ export class Queue<Registers extends QueueRegisters> {
 
   /** Says what is wrong with the base register, at the moment when the queue is enabled. */
   checkBase(): void {
-    const { registers, guestError } = this.unit;
+    const { registers, complain } = this.unit;
     const { base, maxSize } = this.layout;
     if (registers.get(base.LOG2SIZE) > registers.get(maxSize))
-      guestError(`${this.name}_BASE.LOG2SIZE is above the ${registers.get(maxSize)} of IDR1, and is capped`);
+      complain(
+        'size-mismatch',
+        '§6.3.26',
+        `${this.name}_BASE.LOG2SIZE is above the ${registers.get(maxSize)} of IDR1, and is capped`,
+      );
     if (registers.get(base.ADDR) !== this.addressOf(0))
-      guestError(`${this.name}_BASE ${hex(registers.get(base.ADDR))} is not aligned to the queue's size`);
+      complain(
+        'size-mismatch',
+        '§6.3.26',
+        `${this.name}_BASE ${hex(registers.get(base.ADDR))} is not aligned to the queue's size`,
+      );
   }
 }
 
@@ -60,6 +79,8 @@ export type PushResult = 'written' | 'closed' | 'overflow' | 'abort';
 
 /** The event queue or the PRI queue. */
 export class OutputQueue extends Queue<OutputQueueRegisters> {
+  onConsumed: (() => void) | undefined;
+
   constructor(
     unit: Unit,
     private readonly interrupts: Interrupts,
@@ -68,6 +89,7 @@ export class OutputQueue extends Queue<OutputQueueRegisters> {
     private readonly abortError = `${name}_ABT_ERR` as const,
   ) {
     super(unit, name, layout, 'prod');
+    unit.registers.onWrite(layout.cons, () => this.isConsistent() && this.onConsumed?.());
   }
 
   get open(): boolean {
@@ -84,11 +106,11 @@ export class OutputQueue extends Queue<OutputQueueRegisters> {
   }
 
   /** An abort is synchronous: the index does not move (§7.2.2). */
-  push(entry: Uint32Array): PushResult {
+  push(entry: Uint32Array, asIfFull = false): PushResult {
     const { registers, context } = this.unit;
     const { WR, OVFLG } = this.layout.prod;
     if (!this.open) return 'closed';
-    if (!this.writable) {
+    if (!this.writable || asIfFull) {
       if (!this.overflowed) registers.set(OVFLG, !registers.isSet(OVFLG));
       return 'overflow';
     }

@@ -1,4 +1,5 @@
 /** Transactions that wait for software (SMMUv3 §3.12.2). */
+import { hex } from '../../../devices/core/bits.js';
 import type { DmaRequest } from '../../../devices/core/dma.js';
 import type { Unit } from './unit.js';
 
@@ -16,7 +17,9 @@ export class Stalls {
   private unrecorded: Stall[] = [];
   private nextTag = 0;
 
-  constructor(private readonly unit: Unit) {}
+  constructor(private readonly unit: Unit) {
+    unit.auditor.atCheckpoint(() => this.reportUnanswered());
+  }
 
   /** Holds a request. It returns the STAG for its event, unless it cannot have one yet. */
   hold(request: DmaRequest, recordable: boolean): number | undefined {
@@ -42,9 +45,10 @@ export class Stalls {
 
   /** CMD_RESUME. */
   resume(streamId: number, tag: number, action: 'retry' | 'abort' | 'razwi'): void {
-    const { context, tally, guestError } = this.unit;
+    const { context, tally } = this.unit;
     const stall = this.tagged.get(tag);
-    if (stall?.streamId !== streamId) return guestError(`CMD_RESUME: stream ${streamId} has no stall with STAG ${tag}`);
+    if (stall?.streamId !== streamId)
+      return context.trace.guestError(context.id, `CMD_RESUME: stream ${streamId} has no stall with STAG ${tag}`);
     this.tagged.delete(tag);
     if (action !== 'retry') return this.terminate(stall, action);
     tally.stallsRetried++;
@@ -61,6 +65,26 @@ export class Stalls {
     }
     for (const stall of this.unrecorded.filter(selected)) this.terminate(stall, 'abort');
     this.unrecorded = this.unrecorded.filter((stall) => !selected(stall));
+  }
+
+  /** A device that has given up its transaction waits for nothing. */
+  private reportUnanswered(): void {
+    const { context, auditor } = this.unit;
+    for (const [tag, { streamId, ticket }] of [
+      ...this.tagged,
+      ...this.unrecorded.map((stall) => [undefined, stall] as const),
+    ]) {
+      const request = context.pending.get(ticket);
+      if (!request) continue;
+      auditor.violation('unanswered-request', 'SMMUv3 §3.12.2', 'a stall', () => ({
+        message: `The access of ${request.device} to ${hex(request.address)} is still stalled.`,
+        needed:
+          tag === undefined
+            ? 'room for its event in an enabled event queue, and then a CMD_RESUME'
+            : `CMD_RESUME(StreamID ${hex(streamId)}, STAG ${tag}), also for a fault that nobody handles`,
+        facts: { device: request.device, address: hex(request.address) },
+      }));
+    }
   }
 
   private terminate({ ticket }: Stall, action: 'abort' | 'razwi'): void {

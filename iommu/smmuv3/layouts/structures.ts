@@ -38,7 +38,9 @@ export const STE = layout(
     NSCFG: bits(111, 110),
     PRIVCFG: bits(113, 112, { incoming: 0, unprivileged: 2, privileged: 3 }),
     INSTCFG: bits(115, 114, { incoming: 0, data: 2, instruction: 3 }),
+    IMPDEF0: bits(127, 116),
     S2VMID: bits(143, 128),
+    IMPDEF1: bits(159, 144),
     S2T0SZ: bits(165, 160),
     S2SL0: bits(167, 166),
     S2IR0: bits(169, 168, CACHEABILITY),
@@ -55,6 +57,7 @@ export const STE = layout(
     S2S: bit(185),
     S2R: bit(186),
     S2TTB: address(243, 196),
+    IMPDEF2: bits(271, 256),
   },
   64,
 );
@@ -107,6 +110,7 @@ export const CD = layout(
     HWU1: bits(191, 188),
     MAIR: bits(255, 192),
     AMAIR: bits(319, 256),
+    IMPDEF: bits(351, 320),
   },
   64,
 );

@@ -11,7 +11,7 @@ export const WORLD = { EL1: 0, EL2: 1, E2H: 2 } as const;
 export type World = (typeof WORLD)[keyof typeof WORLD];
 
 /** A global entry has CD.ASET in place of an ASID. A stage 2 entry has only a VMID. */
-const TLB_TAG = { world: 2, global: 1, asid: 16, vmid: 16 };
+export const TLB_TAG = { world: 2, global: 1, asid: 16, vmid: 16 };
 export type TlbTagField = keyof typeof TLB_TAG;
 
 /** CDs are cached under `StreamID * SUBSTREAMS + SubstreamID`, so that a range of streams is a range of keys. */
@@ -30,6 +30,8 @@ export interface Level2Table {
 export interface StageCaches {
   readonly tlb: Cache<Leaf, TlbTagField>;
   readonly walks: Cache<TablePointer, TlbTagField>;
+  /** The sanitizer's, which hear of each invalidation of the TLB. */
+  readonly followers: Pick<Cache<unknown, TlbTagField>, 'invalidate' | 'sync' | 'clear'>[];
 }
 
 export class Caches {
@@ -41,22 +43,43 @@ export class Caches {
   readonly stage1: StageCaches;
   readonly stage2: StageCaches;
   readonly hoarding: boolean;
-  readonly all: readonly Pick<Cache<unknown>, 'sync' | 'clear' | 'counters'>[];
+  /** Most drivers map nothing global, and their invalidations need not look for it. */
+  hasSeenGlobal = false;
+  private readonly all: readonly Pick<Cache<unknown>, 'sync' | 'clear' | 'counters'>[];
 
   constructor(owner: CacheOwner, tlbEntries: number) {
     this.hoarding = owner.cacheMode === 'hoard';
     const stage = (prefix: string): StageCaches => ({
       tlb: new Cache(owner, `${prefix}tlb`, tlbEntries, TLB_TAG),
       walks: new Cache(owner, `${prefix}walk`, WALK_ENTRIES, TLB_TAG),
+      followers: [],
     });
+    this.stage1 = stage('');
+    this.stage2 = stage('s2');
     this.all = [
       (this.streamTables = new Cache(owner, 'l1std', LEVEL1_ENTRIES)),
       (this.streams = new Cache(owner, 'ste', CONFIGURATION_ENTRIES)),
       (this.contextTables = new Cache(owner, 'l1cd', LEVEL1_ENTRIES)),
       (this.contexts = new Cache(owner, 'cd', CONFIGURATION_ENTRIES)),
-      ...Object.values((this.stage1 = stage(''))),
-      ...Object.values((this.stage2 = stage('s2'))),
+      ...[this.stage1, this.stage2].flatMap(({ tlb, walks }) => [tlb, walks]),
     ];
+  }
+
+  follow<Value>(stage: 1 | 2, cache: Cache<Value, TlbTagField>): Cache<Value, TlbTagField> {
+    (stage === 1 ? this.stage1 : this.stage2).followers.push(cache);
+    return cache;
+  }
+
+  sync(): void {
+    for (const cache of [...this.all, ...this.stage1.followers, ...this.stage2.followers]) cache.sync();
+  }
+
+  clear(): void {
+    for (const cache of [...this.all, ...this.stage1.followers, ...this.stage2.followers]) cache.clear();
+  }
+
+  counters(): Record<string, number> {
+    return Object.fromEntries(this.all.flatMap((cache) => Object.entries(cache.counters())));
   }
 
   tag(world: World, vmid: number, asid: number, global = false): number {

@@ -1,5 +1,5 @@
 /** Finding a stream's STE and a substream's CD, in the caches or in their tables (SMMUv3 §3.3). */
-import { alignDown, hex, pow2 } from '../../../devices/core/bits.js';
+import { alignDown, pow2 } from '../../../devices/core/bits.js';
 import type { Cache, CacheEntry } from '../../common/cache.js';
 import type { Descriptor } from '../../common/descriptor.js';
 import { CD, L1CD, L1STD, STE } from '../layouts/structures.js';
@@ -130,12 +130,10 @@ export class Configuration {
 
   private read(name: keyof typeof STRUCTURES, address: number | Fault, provenance: Descriptor[]): Descriptor | Fault {
     if (address instanceof Fault) return address;
-    const { reader, features, guestError } = this.environment;
+    const { reader, features } = this.environment;
     const { layout, abort } = STRUCTURES[name];
     const descriptor = address < pow2(features.oas) ? reader.read(name, layout, address) : undefined;
     if (!descriptor) return new Fault(abort, `the address of the ${name}`, { fetchAddress: address });
-    const reserved = layout.reservedBits(descriptor.words);
-    if (reserved.length > 0) guestError(`the ${name} at ${hex(address)} has reserved bit ${reserved[0]} set`);
     provenance.push(descriptor);
     return descriptor;
   }
@@ -147,8 +145,19 @@ export class Configuration {
     value: Value | Fault,
     provenance: Descriptor[],
   ): CacheEntry<Value> | Fault {
-    if (value instanceof Fault && !this.environment.caches.hoarding) return value;
-    return valid(cache.fill(0, key, span, value, provenance));
+    if (!(value instanceof Fault) || this.environment.caches.hoarding)
+      return valid(cache.fill(0, key, span, value, provenance));
+    // The sanitizer remembers what other hardware may keep.
+    cache.observer?.filled({
+      tag: 0,
+      first: alignDown(key, span),
+      span,
+      value,
+      provenance,
+      marks: undefined,
+      slot: -1,
+    });
+    return value;
   }
 }
 

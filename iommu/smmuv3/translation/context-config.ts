@@ -76,8 +76,10 @@ export function decodeCd(
       setsAccessFlag,
       setsDirtyState: setsAccessFlag && CD.HD.isSet(words),
       ignoresAccessFlag: CD.AFFD.isSet(words),
+      sharedWithCpu: !CD.ASET.isSet(words),
       policy,
       tag,
+      space: ranges[0]?.table?.space ?? base,
       globalTag: el2 ? tag : caches.tag(world, vmid, CD.ASET.get(words), true),
     });
     ranges.push({ table, ignoresTopByte: CD[`TBI${x}`].isSet(words) });

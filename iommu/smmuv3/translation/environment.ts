@@ -26,5 +26,4 @@ export interface Environment {
   readonly controls: Readonly<Controls>;
   readonly caches: Caches;
   readonly reader: TableReader;
-  guestError(message: string): void;
 }

@@ -37,8 +37,12 @@ export interface TableSettings {
   readonly setsAccessFlag: boolean;
   readonly setsDirtyState: boolean;
   readonly ignoresAccessFlag: boolean;
+  /** CD.ASET is clear: a process's own table. */
+  readonly sharedWithCpu: boolean;
   readonly policy: FaultPolicy;
   readonly tag: number;
+  /** The address of the first table of its address space, which tells two users of one tag apart. */
+  readonly space: number;
   /** For leaves with nG clear. It equals `tag` in a regime without ASIDs. */
   readonly globalTag: number;
 }
@@ -52,6 +56,7 @@ export interface PageTable extends TableSettings {
 /** A block or a page, and what a TLB holds. */
 export interface Leaf {
   readonly kind: 'leaf';
+  readonly table: PageTable;
   readonly descriptor: Descriptor;
   readonly level: Level;
   /** The first output page of the descriptor's block or page. */
@@ -136,6 +141,7 @@ export function decodeDescriptor(
   const clean = table.setsDirtyState && S1.DBM.isSet(words) && readOnly;
   return {
     kind: 'leaf',
+    table,
     descriptor,
     level,
     page: address / PAGE_SIZE,

@@ -1,5 +1,5 @@
 /** Translation through one stage: the TLB, the walk, and hardware updates of descriptors (SMMUv3 §3.13). */
-import { hex, PAGE_SIZE, pow2 } from '../../../devices/core/bits.js';
+import { PAGE_SIZE, pow2 } from '../../../devices/core/bits.js';
 import type { CacheEntry } from '../../common/cache.js';
 import type { Descriptor } from '../../common/descriptor.js';
 import { walk, type RadixTable } from '../../common/walk.js';
@@ -21,6 +21,7 @@ import { Fault, type FaultDetails } from './transaction.js';
 
 /** How often a walk starts again because software keeps changing the descriptor that it wants to update. */
 const UPDATE_TRIES = 64;
+const LINE_ENTRIES = 8;
 
 /** One page to be translated through one table, after a TLB miss. */
 interface Lookup {
@@ -53,6 +54,8 @@ export class Stages {
     if (table.rules.stage === 2 && page >= table.inputPages)
       return faultOf({ stream, table, page, wanted, purpose }, 'F_TRANSLATION', 'STE.S2T0SZ');
     const { tlb } = this.cachesOf(table);
+    tlb.observer?.used(table.tag, page);
+    if (table.globalTag !== table.tag) tlb.observer?.used(table.globalTag, page);
     const hit = tlb.peek(table.tag, page) ?? tlb.peek(table.globalTag, page);
     if (!hit) {
       tlb.statistics.misses++;
@@ -107,7 +110,7 @@ export class Stages {
     const walks = {
       cache: this.cachesOf(table).walks,
       tag: table.tag,
-      marks: { granule: GRANULE_BITS[table.granule] },
+      marks: { granule: GRANULE_BITS[table.granule], space: table.space },
     };
     for (let tries = 1; ; tries++) {
       const provenance: Descriptor[] = [];
@@ -119,7 +122,10 @@ export class Stages {
         return refusal(lookup, leaf);
       }
       const update = this.updateFlags(lookup, leaf, radix.lastAddress);
-      if (update === 'done') return this.fill(lookup, leaf, provenance);
+      if (update === 'done') {
+        if (caches.hoarding) this.fillNeighbours(lookup, leaf, provenance, radix.lastInherited);
+        return this.fill(lookup, leaf, provenance);
+      }
       if (update instanceof Fault) return update;
       if (update === 'abort' || tries === UPDATE_TRIES) return radix.abort(leaf.descriptor.address, leaf.level);
     }
@@ -132,7 +138,9 @@ export class Stages {
       root: table.root,
       levels: table.levels,
       lastAddress: 0,
+      lastInherited: 0,
       decode: (descriptor, level, inherited) => {
+        radix.lastInherited = inherited;
         const next = decodeDescriptor(table, this.environment.features.oas, descriptor, level, inherited);
         return next.kind === 'bad' ? faultOf(lookup, next.event, `${level.name} ${next.field}`) : next;
       },
@@ -177,8 +185,9 @@ export class Stages {
     const { table, page } = lookup;
     const { words } = leaf.descriptor;
     const { tlb } = this.cachesOf(table);
-    const marks = { granule: GRANULE_BITS[table.granule], level: leaf.level.number };
+    const marks = { granule: GRANULE_BITS[table.granule], level: leaf.level.number, space: table.space };
     const tag = S1.nG.isSet(words) ? table.tag : table.globalTag;
+    this.environment.caches.hasSeenGlobal ||= tag !== table.tag;
     const entry = tlb.fill(tag, page, this.spanOf(lookup, leaf), leaf, provenance, marks);
     // A block with nT set is about to change size, and must not meet its successor in the TLB (§3.21.1.2).
     if (this.environment.features.bbml === 1 && leaf.level.number < LAST_LEVEL && BLOCK_NT.isSet(words))
@@ -186,21 +195,38 @@ export class Stages {
     return entry;
   }
 
+  /** Caches the other leaves that came in the same 64-byte line. */
+  private fillNeighbours(
+    lookup: Lookup,
+    { descriptor, level }: Leaf,
+    provenance: Descriptor[],
+    inherited: number,
+  ): void {
+    const { table, page } = lookup;
+    const { reader, features } = this.environment;
+    const { tlb } = this.cachesOf(table);
+    const own = (descriptor.address / S1.bytes) % LINE_ENTRIES;
+    for (let index = 0; index < LINE_ENTRIES && pow2(level.bits) >= LINE_ENTRIES; index++) {
+      const other = page + (index - own) * pow2(level.shift);
+      if (index === own || tlb.peek(table.tag, other) || tlb.peek(table.globalTag, other)) continue;
+      const read = reader.read(level.name, level.layout, descriptor.address + (index - own) * S1.bytes);
+      const leaf = read && S1.AF.isSet(read.words) && decodeDescriptor(table, features.oas, read, level, inherited);
+      if (leaf && leaf.kind === 'leaf') this.fill({ ...lookup, page: other }, leaf, [...provenance.slice(0, -1), read]);
+    }
+  }
+
   /** A contiguous set shares one entry, unless hardware keeps the flags of each of its descriptors. */
   private spanOf({ table, page }: Lookup, leaf: Leaf): number {
     const span = pow2(leaf.level.shift);
     if (!S1.Contiguous.isSet(leaf.descriptor.words) || table.setsAccessFlag) return span;
     const entries = contiguousEntries(table.granule, leaf.level.number);
-    if (Math.floor(page / span) % entries === (leaf.page / span) % entries) return span * entries;
-    this.environment.guestError(
-      `the contiguous set of the descriptor at ${hex(leaf.descriptor.address)} is misaligned`,
-    );
-    return span;
+    return Math.floor(page / span) % entries === (leaf.page / span) % entries ? span * entries : span;
   }
 }
 
 interface WalkedTable extends RadixTable<Leaf | Fault> {
   lastAddress: number;
+  lastInherited: number;
   abort(address: number, level: Leaf['level']): Fault;
 }
 

@@ -138,8 +138,10 @@ function decodeStage2(words: Words, features: Features, tag: number): PageTable 
     setsAccessFlag,
     setsDirtyState: setsAccessFlag && STE.S2HD.isSet(words),
     ignoresAccessFlag: STE.S2AFFD.isSet(words),
+    sharedWithCpu: false,
     policy: { abort: true, record: STE.S2R.isSet(words), stall },
     tag,
+    space: base,
     globalTag: tag,
   });
 }

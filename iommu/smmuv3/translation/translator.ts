@@ -56,6 +56,15 @@ export class Translator {
     return this.throughStage2(transaction, stream, stream.stage2, ipa, wanted);
   }
 
+  /** Reads a stream's STE, and the CD at an index of its table. */
+  prefetch(transaction: Transaction, streamId: number, index: number): Fault | undefined {
+    const stream = this.findStream(transaction.begin('untranslated', streamId, index, 0, false));
+    if (stream instanceof Fault) return stream;
+    if (index === 0 && stream.contexts?.withoutSubstream === 'substream0') transaction.substreamId = NO_PASID;
+    const context = this.findContext(transaction, stream);
+    return context instanceof Fault ? context : undefined;
+  }
+
   findStream(transaction: Transaction): StreamConfig | Fault {
     const { streamTable } = this.environment.controls;
     if (!streamTable) return new Fault(undefined, 'CR0.SMMUEN');
@@ -66,7 +75,7 @@ export class Translator {
   }
 
   /** Undefined when the transaction bypasses stage 1. */
-  findContext(transaction: Transaction, stream: StreamConfig): ContextConfig | Fault | undefined {
+  private findContext(transaction: Transaction, stream: StreamConfig): ContextConfig | Fault | undefined {
     const table = stream.contexts;
     let index = transaction.substreamId;
     if (index === NO_PASID) {

@@ -1,0 +1,211 @@
+/** The sanitizer's rules for an SMMU. It exists only while the sanitizer is on, and never changes what the SMMU does. */
+import type { DeviceLink, PageRequest, Translation, TranslationRequest } from '../../../devices/core/ats.js';
+import { addressOf, hex } from '../../../devices/core/bits.js';
+import { NO_PASID } from '../../../devices/core/dma.js';
+import { Trace } from '../../../devices/core/trace.js';
+import type { Cache, CacheEntry } from '../../common/cache.js';
+import type { Descriptor } from '../../common/descriptor.js';
+import { DeviceTlbs } from '../../sanitizer/device-tlb.js';
+import { configurationScopes } from '../interface/invalidation.js';
+import type { Unit } from '../interface/unit.js';
+import { COMMANDS, type CommandName } from '../layouts/commands.js';
+import { STE } from '../layouts/structures.js';
+import { SUBSTREAMS, WORLD, type TlbTagField } from '../translation/caches.js';
+import { Bystander } from '../translation/dry-run.js';
+import type { Leaf, PageTable } from '../translation/page-table.js';
+import { Fault, Transaction } from '../translation/transaction.js';
+import { isPageTable, judgeGrant } from './changes.js';
+import { FieldChecks } from './fields.js';
+import { Updates } from './updates.js';
+import { watchCombinedEntries, watchConfiguration, watchStage, type StageWatch } from './watches.js';
+
+const MAX_OPEN_GROUPS = 2 ** 16;
+
+/** What each cache may hold at reset, and the command that gets rid of it (§3.11). */
+const RESET_INVALIDATIONS = {
+  configuration: 'CMD_CFGI_ALL',
+  el1: 'CMD_TLBI_NSNH_ALL',
+  el2: 'CMD_TLBI_EL2_ALL',
+};
+
+export class Audit {
+  readonly deviceTlbs: DeviceTlbs;
+  readonly fields: FieldChecks;
+  private readonly updates: Updates;
+  private readonly stages: Record<1 | 2, StageWatch>;
+  private readonly combined: Cache<undefined, TlbTagField>;
+  private readonly bystander: Bystander;
+  /** The cache entries that have been through the checks for a first use. */
+  private readonly known = new WeakSet<CacheEntry<unknown>>();
+  private unknownSinceReset = new Set(Object.values(RESET_INVALIDATIONS));
+  /** Page request groups that are complete and unanswered, by stream and group. */
+  private readonly openGroups = new Map<string, PageRequest>();
+
+  constructor(
+    private readonly unit: Unit,
+    link: () => DeviceLink | undefined,
+  ) {
+    const { auditor, caches, features, context } = unit;
+    // The audit's own caches stay out of the trace.
+    const owner = { ...context, trace: new Trace(context.clock) };
+    watchConfiguration(auditor, caches);
+    this.stages = { 1: watchStage(unit, 1), 2: watchStage(unit, 2) };
+    this.combined = watchCombinedEntries(unit, owner);
+    this.fields = new FieldChecks(unit);
+    this.updates = new Updates(unit, owner);
+    this.bystander = new Bystander(unit.context, unit);
+    this.bystander.reportTo(caches);
+    this.deviceTlbs = new DeviceTlbs(auditor, {
+      link,
+      section: 'SMMUv3 §3.9.1 and §4.5.1',
+      judge: (descriptor, now, { marks }) => judgeGrant(descriptor, now, marks !== undefined, features.bbml),
+      remedy: (streamId, pasid, address) =>
+        `CMD_ATC_INV(StreamID ${hex(streamId)}, ${pasid === NO_PASID ? 'SSV 0' : `SubstreamID ${hex(pasid)}`}, ` +
+        `${address}) once the SMMU's own invalidation is complete, and then another CMD_SYNC`,
+    });
+    auditor.atCheckpoint(() => this.reportOpenGroups());
+  }
+
+  reset(): void {
+    this.unknownSinceReset = new Set(Object.values(RESET_INVALIDATIONS));
+    this.disabled();
+  }
+
+  /** While SMMUEN is clear, software may do as it likes with its structures. */
+  disabled(): void {
+    for (const { tags } of Object.values(this.stages)) tags.release();
+    this.updates.streams.clear();
+    this.updates.contexts.clear();
+    this.openGroups.clear();
+  }
+
+  /** A device's transaction has been translated, or refused. */
+  served(transaction: Transaction, result: number | Fault): void {
+    const { stream, context, stage1, stage2 } = transaction;
+    if (result instanceof Fault) this.refused(transaction, result);
+    if (!stream) return;
+    const isNew = this.isFirstUse(stream);
+    if (isNew) this.requireInvalidated('configuration');
+    const second = stream.value.stage2;
+    if (isNew && second) this.bind([second], '', stream.provenance);
+    if (context && (this.isFirstUse(context) || isNew)) {
+      const tables = context.value.ranges.flatMap(({ table }) => table ?? []);
+      const under = second ? ` under the stage 2 table at ${hex(second.root.address)}` : '';
+      this.bind(tables, under, [...stream.provenance, ...context.provenance.filter((each) => !isPageTable(each))]);
+      this.checkConfiguration(transaction);
+    } else if (isNew) this.checkConfiguration(transaction);
+
+    if (stage1 && this.isFirstUse(stage1)) this.fields.leaf(stage1.value);
+    if (stage2 && this.isFirstUse(stage2)) this.fields.leaf(stage2.value);
+    if (stage1 && stage2) {
+      this.combined.lookup(stage1.tag, stage1.first);
+      this.combined.fill(stage1.tag, stage1.first, stage1.span, undefined, stage2.provenance, stage1.marks);
+    }
+  }
+
+  granted(request: TranslationRequest, translation: Translation, transaction: Transaction): void {
+    const { stream, context, stage1 } = transaction;
+    const stage2 = stream?.value.ats === 'split' ? undefined : transaction.stage2;
+    const structures = [stream, context].flatMap((entry) => entry?.provenance.slice(-1) ?? []);
+    const provenance = [...structures, ...(stage1?.provenance ?? []), ...(stage2?.provenance ?? [])];
+    const isStale = (stage: 1 | 2, entry: CacheEntry<Leaf> | undefined): boolean =>
+      entry !== undefined && this.stages[stage].tlb?.holdsStale(entry.tag, entry.first) === true;
+    this.deviceTlbs.granted(request, translation, provenance, () => isStale(1, stage1) || isStale(2, stage2));
+  }
+
+  pageRequestQueued(request: PageRequest): void {
+    const isStopMarker = request.pasid !== NO_PASID && !request.read && !request.write;
+    if (request.last && !isStopMarker && this.openGroups.size < MAX_OPEN_GROUPS)
+      this.openGroups.set(`${request.streamId} ${request.group}`, { ...request });
+  }
+
+  consumed(name: CommandName, words: Uint32Array): void {
+    const { StreamID, PRGIndex } = COMMANDS.CMD_PRI_RESP;
+    const streamId = StreamID.get(words);
+    if (name === 'CMD_PRI_RESP') this.openGroups.delete(`${streamId} ${PRGIndex.get(words)}`);
+    const isAll = name === 'CMD_CFGI_STE_RANGE' && COMMANDS[name].Range.get(words) === 31;
+    this.unknownSinceReset.delete(isAll ? 'CMD_CFGI_ALL' : name);
+    if (name.startsWith('CMD_CFGI')) {
+      const { streams, contexts } = configurationScopes(name, words);
+      this.updates.invalidated(this.updates.streams, streams);
+      this.updates.invalidated(this.updates.contexts, contexts);
+    }
+    const { streamTable } = this.unit.controls;
+    if (!streamTable || !('StreamID' in COMMANDS[name]) || name === 'CMD_CFGI_STE_RANGE') return;
+    const isLeafOnly = name === 'CMD_CFGI_STE' && COMMANDS[name].Leaf.isSet(words);
+    const stream = isLeafOnly || streamId >= streamTable.entries ? this.bystander.findStream(streamId) : undefined;
+    if (stream instanceof Fault && stream.event === 'C_BAD_STREAMID') {
+      const message = `${name} names StreamID ${hex(streamId)}, which has no STE because of ${stream.field}`;
+      this.unit.complain('size-mismatch', '§5.1.1 and §6.3.25', message);
+    }
+  }
+
+  /** The invalidation of a configuration is complete, and hardware may read it again at once. */
+  reread(streamId: number, index: number): void {
+    const transaction = new Transaction();
+    const { translator, reads } = this.bystander.observe();
+    const fault = translator.prefetch(transaction, streamId, index);
+    const last = reads.at(-1);
+    if (last && (fault?.event === 'C_BAD_STE' || fault?.event === 'C_BAD_CD')) this.fields.illegal(last, fault);
+    this.checkConfiguration(transaction);
+  }
+
+  private isFirstUse(entry: CacheEntry<unknown>): boolean {
+    return !this.known.has(entry) && Boolean(this.known.add(entry));
+  }
+
+  private checkConfiguration({ stream, context }: Transaction): void {
+    if (!stream) return;
+    const structures = [...stream.provenance, ...(context?.provenance ?? [])].filter((each) => !isPageTable(each));
+    for (const descriptor of structures) this.fields.structure(descriptor);
+    const ste = structures.find(({ layout }) => layout === STE) as Descriptor;
+    this.fields.stream(ste, stream.value);
+    this.updates.see(this.updates.streams, stream.first, ste, stream.value.stage2);
+    if (!context) return;
+    this.fields.context(context.provenance, context.value, stream.value);
+    const table = context.value.ranges.find((range) => range.table)?.table;
+    this.updates.see(this.updates.contexts, context.first, structures[structures.length - 1], table);
+  }
+
+  private bind(tables: PageTable[], under: string, provenance: readonly Descriptor[]): void {
+    const table = tables.at(0);
+    if (!table) return;
+    const { world } = this.unit.caches.stage1.tlb.unpack(table.tag);
+    this.requireInvalidated(world === WORLD.EL1 ? 'el1' : 'el2');
+    this.updates.used(table);
+    const roots = tables.map(({ root, inputBits, granule }) => `${hex(root.address)} (${inputBits} bits, ${granule})`);
+    this.stages[table.rules.stage].tags.bind(table.tag, `the table at ${roots.join(' and ')}${under}`, provenance, {
+      space: table.space,
+    });
+  }
+
+  private refused(transaction: Transaction, fault: Fault): void {
+    const { controls, features, complain } = this.unit;
+    const { streamId, substreamId } = transaction;
+    if (fault.event === 'C_BAD_STE' || fault.event === 'C_BAD_CD') {
+      if (!fault.field.endsWith('.V')) this.reread(streamId, Math.max(substreamId, 0) % SUBSTREAMS);
+    } else if (fault.field === 'STRTAB_BASE_CFG.LOG2SIZE' && controls.streamTable?.split !== undefined) {
+      const bits = Math.log2(controls.streamTable.entries);
+      if (bits >= features.sidBits) return;
+      const sizes = `the stream table covers ${bits} of the SMMU's ${features.sidBits} StreamID bits`;
+      complain('size-mismatch', '§6.3.25', `a device has StreamID ${hex(streamId)}, and ${sizes}`);
+    }
+  }
+
+  private requireInvalidated(cache: keyof typeof RESET_INVALIDATIONS): void {
+    const command = RESET_INVALIDATIONS[cache];
+    if (!this.unknownSinceReset.delete(command)) return;
+    const message = `the SMMU translates with no ${command} since its reset, which leaves its caches UNKNOWN`;
+    this.unit.complain('register-sequence', '§3.11', message);
+  }
+
+  private reportOpenGroups(): void {
+    for (const { device, streamId, group, page } of this.openGroups.values()) {
+      this.unit.auditor.violation('unanswered-request', 'SMMUv3 chapter 8', 'a page request', () => ({
+        message: `${device} has had no answer to page request group ${group}, for ${hex(addressOf(page))}.`,
+        needed: `CMD_PRI_RESP(StreamID ${hex(streamId)}, PRGIndex ${group}), also for a request that is refused`,
+        facts: { device },
+      }));
+    }
+  }
+}

@@ -1,0 +1,104 @@
+/** Follows each live STE and CD from one invalidation to the next, to see the steps in which software changes it. */
+import { hex } from '../../../devices/core/bits.js';
+import { Cache, type CacheOwner, type Scope } from '../../common/cache.js';
+import type { Descriptor } from '../../common/descriptor.js';
+import { describeChange } from '../../sanitizer/wording.js';
+import type { Unit } from '../interface/unit.js';
+import { STE } from '../layouts/structures.js';
+import { TLB_TAG, type TlbTagField } from '../translation/caches.js';
+import type { PageTable } from '../translation/page-table.js';
+import { VIRTUAL_PAGES } from '../translation/translator.js';
+import { changedFields, isInert } from './changes.js';
+import { invalidateSpace, spaceName } from './watches.js';
+
+const REMEMBERED = 2 ** 14;
+const SECTION = 'SMMUv3 §3.21.3.1';
+const TABLE_BASE = /^(TTB\d|S2TTB)$/;
+const TAG = /^(ASID|S2VMID)$/;
+/** No range of addresses reaches this key, so only the invalidation of a whole tag selects it. */
+const WHOLE_SPACE = 2 * VIRTUAL_PAGES;
+
+/** Structures as they were last seen, each with a table that it points to. */
+type Sightings = Cache<PageTable | undefined>;
+
+export class Updates {
+  readonly streams: Sightings;
+  readonly contexts: Sightings;
+  /** By stage: the tags whose table has been exchanged under them, until they are invalidated. */
+  private readonly repointed: Record<1 | 2, Cache<string[], TlbTagField>>;
+
+  constructor(
+    private readonly unit: Unit,
+    silent: CacheOwner,
+  ) {
+    const owner = { ...silent, cacheMode: 'faithful' } as const;
+    this.streams = new Cache(owner, 'seen STEs', REMEMBERED);
+    this.contexts = new Cache(owner, 'seen CDs', REMEMBERED);
+    const tags = (stage: 1 | 2): Cache<string[], TlbTagField> =>
+      unit.caches.follow(stage, new Cache(owner, 'repointed', REMEMBERED, TLB_TAG));
+    this.repointed = { 1: tags(1), 2: tags(2) };
+  }
+
+  see(sightings: Sightings, key: number, descriptor: Descriptor, table: PageTable | undefined): void {
+    if (!this.unit.auditor.changeOf(descriptor)) sightings.fill(0, key, 1, table, [descriptor]);
+  }
+
+  /** Judges the step that an invalidation publishes. */
+  invalidated(sightings: Sightings, scope: Scope<never> | undefined): void {
+    for (const entry of scope ? sightings.select(scope) : []) {
+      sightings.drop(entry);
+      const [descriptor] = entry.provenance;
+      const now = this.unit.auditor.changeOf(descriptor);
+      if (now && !isInert(descriptor, descriptor.words) && !isInert(descriptor, now))
+        this.judgeStep(descriptor, now, entry.value);
+    }
+  }
+
+  /** A device uses a table for the first time since its configuration was read. */
+  used(table: PageTable): void {
+    this.reportRepointed(table, 'A device now uses it, and no invalidation of the whole tag has come between.');
+  }
+
+  private judgeStep(descriptor: Descriptor, now: Uint32Array, table: PageTable | undefined): void {
+    const { name, address } = descriptor;
+    // ATS may come and go beside any other change: the device's own switch orders that.
+    const changed = changedFields(descriptor, now).filter(([, field]) => field !== STE.EATS);
+    const names = changed.map(([field]) => field);
+    const { lines, facts } = describeChange(descriptor, now);
+    if (new Set(changed.map(([, { low }]) => low >> 6)).size > 1) {
+      return this.unit.auditor.violation('unsafe-update', SECTION, `a torn ${name}`, () => ({
+        message: [
+          `The ${name} at ${hex(address)} stayed valid while ${names.join(', ')} changed, in more than one doubleword.`,
+          'The SMMU may read it at any moment, a doubleword at a time, and so use a mixture of old and new.',
+          ...lines,
+        ].join('\n'),
+        needed: `V cleared first, or one doubleword changed at a time, with a CMD_CFGI_${name} and a CMD_SYNC after each step`,
+        facts: { descriptor: facts },
+      }));
+    }
+    if (!table) return;
+    if (names.some((field) => TAG.test(field)))
+      this.reportRepointed(
+        table,
+        'Its tag changed only in a later step, so for a while it paired the old tag with the new table.',
+      );
+    else if (names.some((field) => TABLE_BASE.test(field)) && !names.some((field) => /^(EPD\d|Config)$/.test(field)))
+      this.repointed[table.rules.stage].fill(table.tag, WHOLE_SPACE, 1, lines, []);
+  }
+
+  private reportRepointed({ rules: { stage }, tag }: PageTable, what: string): void {
+    const cache = this.repointed[stage];
+    const entry = cache.peek(tag, WHOLE_SPACE);
+    if (!entry) return;
+    cache.drop(entry);
+    const parts = cache.unpack(tag);
+    const structure = stage === 1 ? 'CD' : 'STE';
+    this.unit.auditor.violation('unsafe-update', SECTION, `a live ${structure} has another table`, () => ({
+      message: [
+        `A valid ${structure} was given another table for ${spaceName(stage, parts)}. ${what}`,
+        ...entry.value,
+      ].join('\n'),
+      needed: `V cleared before tag and table change, or ${invalidateSpace(stage, parts)} once the new table is in place`,
+    }));
+  }
+}
