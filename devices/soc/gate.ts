@@ -46,6 +46,12 @@ export class Gate implements PlatformComponent {
     this.registers.onWrite(GATE, () => this.follow());
   }
 
+  /** Does what a write to its register does. */
+  set(open: boolean): void {
+    this.registers.set(GATE.open, open);
+    this.follow();
+  }
+
   onChange(listener: () => void): void {
     this.listeners.push(listener);
   }

@@ -1,6 +1,7 @@
 /** The host's side of the guest's `lab` command, which docs/guest-tests.md describes. */
 import type { Json } from '../../devices/core/component.js';
 import { InputError } from '../../devices/core/errors.js';
+import { Gate } from '../../devices/soc/gate.js';
 import type { ComponentFacts } from '../machine/facts.js';
 import type { Machine } from '../machine/machine.js';
 import type { KernelLog } from './kernel-log.js';
@@ -59,6 +60,8 @@ export class Lab {
       plug: { usage: 'TYPE,bus=PORT[,KEY=VALUE]...', run: (spec) => machine.plug(spec) },
       unplug: action('ID', (id) => machine.unplug(id)),
       yank: action('ID', (id) => machine.unplug(id, { surprise: true })),
+      open: action('GATE', (id) => this.gate(id).set(true)),
+      close: action('GATE', (id) => this.gate(id).set(false)),
       inject: action('KIND[,KEY=VALUE]...', (fault) => machine.inject(fault)),
       error: action('ID NAME', (id, name) => machine.raisePciError(id, name)),
       checkpoint: action('', () => machine.checkpoint()),
@@ -88,6 +91,12 @@ export class Lab {
     const device = this.machine.describe().devices.find((each) => each.type === type && each.iommu !== undefined);
     if (!device) throw new InputError(`the machine has no ${type} behind an IOMMU`);
     return device.id;
+  }
+
+  private gate(id: string): Gate {
+    const component = this.machine.component(id);
+    if (component instanceof Gate) return component;
+    throw new InputError(`${id} is not a gate`);
   }
 
   private get(id: string, key: string): string {

@@ -5,6 +5,7 @@ import { dmaEngine } from '../../devices/endpoints/dma-engine/index.js';
 import { edu } from '../../devices/endpoints/edu/edu.js';
 import { iommuTestdev } from '../../devices/endpoints/iommu-testdev/iommu-testdev.js';
 import { nvme } from '../../devices/endpoints/nvme/index.js';
+import { virtioBlk } from '../../devices/endpoints/virtio-blk/index.js';
 import { BRIDGE_TYPES } from '../../devices/pci/bridge-types.js';
 import { gate } from '../../devices/soc/gate.js';
 import type { IommuType } from '../../iommu/common/iommu.js';
@@ -39,5 +40,6 @@ export const DEVICE_TYPES: readonly DeviceType<unknown>[] = [
   iommuTestdev,
   dmaEngine,
   nvme,
+  virtioBlk,
   ...BRIDGE_TYPES,
 ];

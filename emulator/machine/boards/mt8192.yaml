@@ -9,6 +9,7 @@ blocks:
   - { id: mm-power, type: gate, base: 0x20006008 }
   - { id: m4u-clock, type: gate, base: 0x20006004, parent: mm-power }
   - { id: smi-clock, type: gate, base: 0x2000600c, parent: mm-power }
+  - { id: disk-switch, type: gate, base: 0x20006010, open: false }
   - { id: smi0, type: smi-common, base: 0x21022000, soc: mt8192, clock: smi-clock, power: mm-power }
   - { id: larb0, type: smi-larb, base: 0x21000000, index: 0, common: smi0, clock: smi-clock, power: mm-power }
   - { id: larb1, type: smi-larb, base: 0x21001000, index: 1, common: smi0, clock: smi-clock, power: mm-power }
@@ -43,6 +44,8 @@ defaultDevices:
   - { id: engine2, type: dma-engine, larb: 0, port: 1 }
 linux:
   modules: [mtk-smi, mtk_iommu]
+  testDevices:
+    - { id: disk, type: virtio-blk, larb: 7, port: 1, appearsWith: disk-switch }
   variants:
     - { name: hoarding caches, caches: hoard }
     - name: power kept through each suspend, lazy caches

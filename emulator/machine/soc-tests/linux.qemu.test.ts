@@ -5,8 +5,8 @@ import { runLinux } from '../../linux/testing.js';
 const GENERIC = { 'DMA API:': 5, 'IOMMU API:': 7, 'short descriptors:': 1 };
 
 test.each([
-  ['mt8173', { ...GENERIC, 'M4U:': 3 }, []],
-  ['mt8192', { ...GENERIC, 'M4U:': 3 }, []],
+  ['mt8173', { ...GENERIC, 'M4U:': 4 }, []],
+  ['mt8192', { ...GENERIC, 'M4U:': 4 }, []],
   ['dra7', { ...GENERIC, 'OMAP:': 5 }, ['--set', 'dsp1.mmusEnabled=false']],
 ])("Debian's kernel translates, faults and suspends on %s", async (board, wanted, options) => {
   const run = await runLinux([board, ...options]);

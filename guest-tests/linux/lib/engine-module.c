@@ -39,15 +39,27 @@ static struct engine_call call_or_fail(const struct engine *engine, const char *
 
 #define CALL(engine, command, ...) call_or_fail(engine, #command, command, (struct engine_call){ __VA_ARGS__ })
 
-/* Parts may be gone already, and a driver warns when it is asked to unmap a hole. It runs at exit, so it never fails. */
+static bool is_mapped(const struct leftover *range, uint64_t iova)
+{
+	struct engine_call call = { range->domain->handle, .iova = iova };
+
+	return !engine_call(range->engine, ENGINE_IOVA_TO_PHYS, &call) && call.physical;
+}
+
+/*
+ * Parts may be gone already, and a driver warns when it is asked to unmap a hole, or a part of a large page. It runs at
+ * exit, so it never fails.
+ */
 static void unmap_rest(const struct leftover *range)
 {
-	for (uint64_t iova = range->iova; iova < range->iova + range->size;) {
-		struct engine_call call = { range->domain->handle, .iova = iova, .size = range->domain->page_size };
+	uint64_t page = range->domain->page_size, limit = range->iova + range->size;
 
-		if (!engine_call(range->engine, ENGINE_IOVA_TO_PHYS, &call) && call.physical)
-			engine_call(range->engine, ENGINE_UNMAP, &call);
-		iova += call.size ?: range->domain->page_size;
+	for (uint64_t start = range->iova, end; start < limit; start = end + page) {
+		for (end = start; end < limit && is_mapped(range, end);)
+			end += page;
+		if (end > start)
+			engine_call(range->engine, ENGINE_UNMAP,
+				    &(struct engine_call){ range->domain->handle, .iova = start, .size = end - start });
 	}
 }
 
