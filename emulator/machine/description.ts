@@ -34,7 +34,9 @@ const RESERVED_IDS = ['pci', 'platform', 'machine', 'none'];
 
 export function describeSource(source: MachineSource, overrides: Overrides): Description {
   const { devices: added = [], set = {}, testDevices = false } = overrides;
-  const data = check(versionSchema, source.data, source.locate) as Mapping;
+  const given = Object.entries(check(versionSchema, source.data, source.locate));
+  // A key with nothing after it, as when all its entries are commented out, counts as left out.
+  const data: Mapping = Object.fromEntries(given.filter(([, value]) => value !== null));
   const settings = Object.entries(set).map(([name, value]) => parseSetting(name, value));
 
   const pci = isMapping(data.pci) ? new Settable(data.pci, (path) => source.locate(['pci', ...path])) : undefined;

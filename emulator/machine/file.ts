@@ -13,6 +13,12 @@ const MAX_FILE_BYTES = 1 * MiB;
 const MAX_ALIASES = 1000;
 const MAX_NESTING = 64;
 
+/** What comes along when a file is copied from a page, and which the parser would report in its own terms. */
+const PASTED = [
+  [/^```/m, 'this is a Markdown fence, not YAML; remove the line'],
+  [/^[ -]*(?:[\w"]+:)?\u00a0/m, 'there is a no-break space here; make it a plain one'],
+] as const;
+
 const BOARDS = packagePath('emulator/machine/boards');
 const boards = new Map<string, MachineSource>();
 
@@ -49,6 +55,10 @@ function readMachineFile(path: string, shownAs: string): MachineSource {
     return `${shownAs}:${line}:${col}`;
   };
 
+  for (const [pattern, cause] of PASTED) {
+    const at = text.search(pattern);
+    if (at >= 0) throw new InputError(`${shownAs}:${text.slice(0, at).split('\n').length}: ${cause}`);
+  }
   // The parser recurses, and is slow to find out that it cannot go deeper.
   const deep = new RegExp(`(?:[[{]\\s*|- +){${MAX_NESTING}}`).exec(text);
   if (deep) throw new InputError(`${shownAs}: nested more than ${MAX_NESTING} levels deep`);

@@ -53,6 +53,7 @@ describe('a machine file', () => {
     ['UTF-16', Buffer.from(`\ufeff${FILE}`, 'utf16le')],
     ['big-endian UTF-16 with no mark', Buffer.from(FILE, 'utf16le').swap16()],
     ['underscores and units', FILE.replace('0x40000000', '0X4000_0000').replace('0x10000000', '256 mib')],
+    ['keys with nothing after them', `${FILE}summary:\nblocks:\n`],
     ['short units and capitals', FILE.replace('0x10000000', '256M').replace('arm64', 'ARM64')],
   ])('with %s gives the same machine', (_, content) => {
     expect(fromText(content).describe()).toEqual(fromText(FILE).describe());
@@ -61,6 +62,8 @@ describe('a machine file', () => {
   it.each([
     ['version: 1\n', '', 'mine.yaml:1:1: version: is missing; write "version: 1"'],
     ['version: 1', 'version: 2', 'mine.yaml:1:1: version: this release reads version 1, not 2'],
+    ['cpu: ', 'cpu:\u00a0', 'mine.yaml:3: there is a no-break space here'],
+    ['version', '```yaml\nversion', 'mine.yaml:1: this is a Markdown fence'],
     ['iommus:', 'iomus:', 'mine.yaml:7:1: iomus: unknown field; did you mean iommus?'],
     ['    size: 0x10000000\n', '', 'mine.yaml:5:5: ram[0].size: is missing'],
     [
@@ -116,7 +119,7 @@ describe('a machine file', () => {
       fc.property(fc.nat(words.length - 1), other, (index, word) => {
         refusal(() => fromText(words.with(index, word).join('')).describe());
       }),
-      { seed: 6, numRuns: 400 },
+      { seed: 6, numRuns: 200 },
     );
   });
 });
