@@ -71,6 +71,8 @@ export interface DeviceLink {
    * and when ATS is switched. Undefined while there is no such function with ATS enabled.
    */
   cacheGeneration?(streamId: number): number | undefined;
+  /** For the sanitizer: the requester ID of the function's physical function, which may be its own. */
+  physicalFunction?(streamId: number): number | undefined;
 }
 
 /** An IOMMU, as the fabric in front of it sees it. One that has no ATS leaves out all but `dma`. */

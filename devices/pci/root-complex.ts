@@ -68,6 +68,7 @@ export class RootComplex implements DmaRoute {
           this.endpointOf(agent, streamId)?.invalidate(invalidation) ?? 'unsupported',
         respond: (streamId, response) => this.endpointOf(agent, streamId)?.receivePageResponse(response),
         cacheGeneration: (streamId) => this.endpointOf(agent, streamId)?.cacheGeneration,
+        physicalFunction: (streamId) => this.endpointOf(agent, streamId)?.physical.requesterId,
       });
     }
   }

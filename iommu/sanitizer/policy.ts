@@ -32,7 +32,7 @@ export interface Policy<Value, TagField extends string> {
   /** False for an entry that nothing could hit any more, for a reason that `tags` does not cover. */
   inReach?(entry: CacheEntry<Value>): boolean;
   /** For a cache without `tags`: whether what this invalidation removes could be fetched again at once. */
-  refetches?(scope: Scope<TagField>): boolean;
+  refetches?(scope: Scope<TagField>, entry: CacheEntry<Value>): boolean;
   /** Whether it would be fetched again from a cache that is itself still stale, as a device's is from the IOMMU's. */
   staleAtSource?(entry: CacheEntry<Value>): boolean;
   /** The physical address that an entry leads to: a walk cache's table, a TLB's page. */

@@ -90,7 +90,8 @@ export class Watch<Value, TagField extends string> implements CacheObserver<Valu
     for (const slot of selected) {
       const memory = slot.value;
       if (memory.doomedBy !== undefined) continue;
-      const refetched = this.policy.tags?.isLive(slot.tag) === true || this.policy.refetches?.(scope) === true;
+      const refetched =
+        this.policy.tags?.isLive(slot.tag) === true || this.policy.refetches?.(scope, memory.entry) === true;
       const stale = refetched || this.policy.needsBreak ? this.stalenessOf(memory) : undefined;
       memory.overtook = this.policy.staleAtSource?.(memory.entry);
       if ((refetched && !stale) || memory.overtook) memory.sparedBy = this.log.count;
@@ -106,6 +107,14 @@ export class Watch<Value, TagField extends string> implements CacheObserver<Valu
   holdsStale(tag: number, key: number): boolean {
     const slot = this.shadow.peek(tag, key);
     return slot !== undefined && this.stalenessOf(slot.value) !== undefined;
+  }
+
+  /** The entries in a scope that are out of date, and that no invalidation has covered yet. */
+  staleIn(scope: Scope<TagField>): CacheEntry<Value>[] {
+    const stale = this.shadow
+      .select(scope)
+      .filter(({ value }) => value.doomedBy === undefined && this.stalenessOf(value));
+    return stale.map(({ value }) => value.entry);
   }
 
   passedOver(scope: Scope<TagField>, reason: string): void {

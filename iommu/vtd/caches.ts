@@ -1,6 +1,6 @@
 /** The unit's caches, and what each invalidation takes from them (VT-d 4.1, §6.2 and §6.5.2). */
 import { alignDown, pow2 } from '../../devices/core/bits.js';
-import { Cache, type CacheOwner } from '../common/cache.js';
+import { Cache, type CacheOwner, type Scope } from '../common/cache.js';
 import type { TablePointer } from '../common/walk.js';
 import type { InterruptEntry } from './interrupts/entry.js';
 import { maskedFunctionBits } from './layouts/interrupts.js';
@@ -16,7 +16,23 @@ export interface PageRange {
   readonly leafOnly: boolean;
 }
 
+/** Hears of an invalidation before it acts. */
+export interface InvalidationListener {
+  context?(scope: Scope<never>): void;
+  pasid?(scope: Scope<'pasid'>): void;
+  interrupt?(scope: Scope<never>): void;
+  firstStage?(scope: Scope<'did' | 'pasid'>): void;
+  secondStage?(scope: Scope<'did'>, leafOnly: boolean): void;
+  /** All invalidations so far are complete. */
+  synced?(): void;
+  /** The caches for DMA have lost everything. */
+  cleared?(): void;
+}
+
+const HINT = 'its invalidation hint (IH) says that only leaf entries have changed';
+
 export class Caches {
+  readonly listeners: InvalidationListener[] = [];
   /** By requester ID, marked with the domain ID. */
   readonly context: Cache<DeviceContext | Fault>;
   /** By PASID and then by requester ID, marked with the domain ID. */
@@ -30,7 +46,10 @@ export class Caches {
   readonly interruptEntries: Cache<InterruptEntry | Fault>;
   readonly forDma: readonly Pick<Cache<unknown>, 'sync' | 'clear' | 'counters'>[];
 
-  constructor(owner: CacheOwner) {
+  constructor(
+    owner: CacheOwner,
+    private readonly cachingMode: boolean,
+  ) {
     this.forDma = [
       (this.context = new Cache(owner, 'context', 256)),
       (this.pasid = new Cache(owner, 'pasid', 256, { pasid: 20 })),
@@ -45,26 +64,31 @@ export class Caches {
   /** In this and the next methods, whatever is left out selects all. */
   invalidateContexts(cause: string, did?: number, device?: { sid: number; functionMask: number }): void {
     const marks = did === undefined ? undefined : { did };
-    if (!device) return this.context.invalidate({ cause, marks });
+    if (!device) return this.dropContexts({ cause, marks });
     const masked = maskedFunctionBits(device.functionMask);
     for (let functions = 0; functions <= masked; functions++) {
       const sid = (device.sid & ~masked) | functions;
-      if ((functions & ~masked) === 0) this.context.invalidate({ cause, first: sid, last: sid, marks });
+      if ((functions & ~masked) === 0) this.dropContexts({ cause, first: sid, last: sid, marks });
     }
   }
 
   invalidatePasids(cause: string, did?: number, pasid?: number): void {
-    if (did === undefined) return this.pasid.invalidate({ cause });
-    this.pasid.invalidate({ cause, tag: { pasid }, marks: { did } });
-    if (this.pasid.entries.length > 0) this.pasid.invalidate({ cause, tag: { pasid }, marks: { did: NO_DOMAIN } });
+    const domains = did === undefined ? [undefined] : [{ did }, ...(this.cachingMode ? [{ did: NO_DOMAIN }] : [])];
+    for (const marks of domains) {
+      const scope = { cause, tag: { pasid }, marks };
+      for (const listener of this.listeners) listener.pasid?.(scope);
+      this.pasid.invalidate(scope);
+    }
   }
 
   /** A range is one of second-stage inputs. Any first-stage or nested entry of the domain may depend on it. */
   invalidateIotlb(cause: string, did?: number, range?: PageRange): void {
     const tag = { did };
     const scope = { cause, tag, ...boundsOf(range) };
+    for (const listener of this.listeners) listener.secondStage?.(scope, range?.leafOnly ?? false);
     this.secondStageTlb.invalidate(scope);
-    if (!range?.leafOnly) this.secondStageWalks.invalidate(scope);
+    if (range?.leafOnly) this.secondStageWalks.passOver(scope, HINT);
+    else this.secondStageWalks.invalidate(scope);
     this.firstStageTlb.invalidate({ cause, tag });
     this.firstStageWalks.invalidate({ cause, tag });
   }
@@ -72,12 +96,19 @@ export class Caches {
   /** It leaves second-stage entries, which have no PASID in their tags. */
   invalidatePasidIotlb(cause: string, did: number, pasid: number, range?: PageRange): void {
     const scope = { cause, tag: { did, pasid }, ...boundsOf(range) };
+    for (const listener of this.listeners) listener.firstStage?.(scope);
     this.firstStageTlb.invalidate(scope);
-    if (!range?.leafOnly) this.firstStageWalks.invalidate(scope);
+    if (range?.leafOnly) this.firstStageWalks.passOver(scope, HINT);
+    else this.firstStageWalks.invalidate(scope);
+    for (const cache of [this.secondStageTlb, this.secondStageWalks]) {
+      cache.passOver({ ...scope, tag: { did } }, 'a PASID-based invalidation leaves second-stage entries');
+    }
   }
 
   invalidateInterrupts(cause: string, range?: { index: number; mask: number }): void {
-    this.interruptEntries.invalidate({ cause, ...(range && aligned(range.index, range.mask)) });
+    const scope = { cause, ...(range && aligned(range.index, range.mask)) };
+    for (const listener of this.listeners) listener.interrupt?.(scope);
+    this.interruptEntries.invalidate(scope);
   }
 
   /** What a page request does, so that a fault that software has mended does not come back from a cache. */
@@ -94,14 +125,21 @@ export class Caches {
   sync(): void {
     for (const cache of this.forDma) cache.sync();
     this.interruptEntries.sync();
+    for (const listener of this.listeners) listener.synced?.();
   }
 
   clearForDma(): void {
     for (const cache of this.forDma) cache.clear();
+    for (const listener of this.listeners) listener.cleared?.();
   }
 
   counters(): Record<string, number> {
     return Object.assign({}, ...[...this.forDma, this.interruptEntries].map((cache) => cache.counters()));
+  }
+
+  private dropContexts(scope: Scope<never>): void {
+    for (const listener of this.listeners) listener.context?.(scope);
+    this.context.invalidate(scope);
   }
 }
 

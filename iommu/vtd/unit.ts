@@ -11,12 +11,11 @@ import { addressOf, alignDown, PAGE_COUNT, PAGE_SIZE } from '../../devices/core/
 import { NO_PASID, type DmaRequest, type DmaStatus } from '../../devices/core/dma.js';
 import { wordsOf } from '../../devices/core/layout.js';
 import { RegisterFile } from '../../devices/core/register-file.js';
-import { Trace } from '../../devices/core/trace.js';
-import { TableReader, type Provenance } from '../common/descriptor.js';
+import type { Provenance } from '../common/descriptor.js';
 import type { Iommu, IommuContext } from '../common/iommu.js';
-import { Caches } from './caches.js';
+import { Audit } from './audit/audit.js';
 import { advertise } from './capabilities.js';
-import { newCounts } from './counts.js';
+import { createParts, detachedEnvironment } from './environment.js';
 import { FaultLog, registerBlock, type FaultedRequest } from './interface/fault-log.js';
 import { connectGlobalCommands } from './interface/global-command.js';
 import { InvalidationQueue } from './interface/invalidation-queue.js';
@@ -26,9 +25,10 @@ import type { Parts } from './interface/parts.js';
 import { InterruptRemapper } from './interrupts/remapper.js';
 import { isInterruptPage } from './layouts/interrupts.js';
 import { GSTS, INTERRUPT_INDEX_SCALE, REGISTER_BYTES, TTM } from './layouts/registers.js';
+import { Prefetcher } from './prefetcher.js';
 import { featuresOf, type Features, type VtdProperties } from './properties.js';
 import { Translator, type Access, type RequestType } from './translation/translator.js';
-import { fault, outputPage, type Environment, type Fault, type Mapping } from './translation/types.js';
+import { fault, outputPage, type Fault, type Mapping } from './translation/types.js';
 
 const NOTHING: Translation = {
   page: 0,
@@ -45,11 +45,19 @@ type Request = Access & FaultedRequest & { readonly device: string; readonly off
 
 export class RemappingUnit implements Iommu {
   readonly size = REGISTER_BYTES;
+  readonly injectable = [
+    'command-error',
+    'queue-overflow',
+    'walk-abort',
+    'slow-invalidation',
+    'lost-invalidation',
+  ] as const;
   readonly registers: RegisterFile;
   readonly features: Features;
   private readonly parts: Parts;
   private readonly translator: Translator;
   private readonly remapper: InterruptRemapper;
+  private readonly prefetcher: Prefetcher | undefined;
   private readonly faults: FaultLog;
   private readonly queue: InvalidationQueue;
   private readonly pageRequests: PageRequestQueue;
@@ -61,36 +69,40 @@ export class RemappingUnit implements Iommu {
     const features = (this.features = featuresOf(properties));
     const file = (this.registers = new RegisterFile(registerBlock(features.faultRecords), context));
     advertise(file, features);
-    const root = { address: 0, mode: TTM.legacy };
-    const parts = (this.parts = { ...environmentOf(context, features, false), context, file, root });
-    this.translator = new Translator(parts, root);
-    this.remapper = new InterruptRemapper(parts, context.memory);
+    const parts = (this.parts = createParts(context, features, file));
+    this.translator = new Translator(parts, parts.root);
+    this.remapper = new InterruptRemapper(parts, context.memory, parts.interruptTable);
+    if (parts.auditor.enabled) parts.audit = new Audit(parts, this.translator);
+    this.prefetcher = parts.audit || context.cacheMode === 'hoard' ? new Prefetcher(parts, this.translator) : undefined;
     this.faults = new FaultLog(parts);
     this.queue = new InvalidationQueue(parts, this.faults.event);
     this.pageRequests = new PageRequestQueue(parts);
     connectInvalidationRegisters(parts);
-    connectGlobalCommands(parts, this.queue, this.faults, this.remapper.table);
+    connectGlobalCommands(parts, this.queue, this.faults);
   }
 
   connect(link: DeviceLink): void {
-    this.queue.link = link;
+    this.parts.link = link;
   }
 
   dma(request: DmaRequest): DmaStatus {
     const { translated, pasid } = request;
+    this.parts.auditor.device = request.device;
     // Only untranslated requests without a PASID can be interrupts (§3.14).
     if (isInterruptPage(request.page) && !translated && pasid === NO_PASID) return this.interrupt(request);
     const { memory } = this.context;
     if (!this.registers.isSet(GSTS.TES)) return translated ? request.fail('iommu') : memory.dma(request);
 
     const type = translated ? 'translated' : 'untranslated';
-    const outcome = this.translator.translate(request, request.write, type);
+    const outcome = this.translate(request, request.write, type);
     if (outcome.kind === 'fault') {
       this.report(outcome, type, request);
       return request.fail('iommu');
     }
-    if (translated) this.parts.counts.translatedRequests++;
-    else this.countTranslation(request, outcome);
+    if (translated) {
+      this.parts.counts.translatedRequests++;
+      this.parts.audit?.deviceTlbs.used(request);
+    } else this.countTranslation(request, outcome);
     request.page = outputPage(outcome, request.page);
     return memory.dma(request);
   }
@@ -98,30 +110,33 @@ export class RemappingUnit implements Iommu {
   /** §4.2.3. The No Write flag is honoured, so a request that has it never makes a page dirty. */
   requestTranslation(request: TranslationRequest): TranslationCompletion {
     if (!this.registers.isSet(GSTS.TES)) return 'unsupported-request';
-    const { translator } = this;
+    this.parts.auditor.device = request.device;
     const type = 'translationRequest';
     this.parts.counts.translationRequests++;
     const privileged = request.pasid !== NO_PASID && request.privileged;
     if (request.pasid === NO_PASID && isInterruptPage(request.page)) {
-      const context = translator.admit(request, type);
+      const context = this.translator.admit(request, type);
       if (context.kind === 'fault') return this.refuseTranslation(context, request, privileged);
       return { ...NOTHING, write: true, untranslatedOnly: true };
     }
 
     let { write } = request;
-    let outcome = translator.translate(request, write, type);
+    let outcome = this.translate(request, write, type);
     if (write && outcome.kind === 'fault' && outcome.condition.answer === 'recoverable') {
-      outcome = translator.translate(request, (write = false), type);
+      outcome = this.translate(request, (write = false), type);
     }
     if (outcome.kind === 'fault') return this.refuseTranslation(outcome, request, privileged);
     this.countTranslation(request, outcome);
     const pages = outcome.pages === PAGE_COUNT ? 1 : outcome.pages;
     const page = alignDown(outputPage(outcome, request.page), pages);
-    return { ...NOTHING, page, pages, read: outcome.read, write, privileged };
+    const translation = { ...NOTHING, page, pages, read: outcome.read, write, privileged };
+    this.parts.audit?.granted(request, translation);
+    return translation;
   }
 
   /** §7.4. The unit itself answers a group whose last request it does not queue. */
   requestPage(request: PageRequest): void {
+    this.parts.auditor.device = request.device;
     const code = this.queuePageRequest(request);
     const isStopMarker = !request.read && !request.write;
     if (code && request.last && !isStopMarker) {
@@ -132,8 +147,7 @@ export class RemappingUnit implements Iommu {
   /** What the tables in memory say of an untranslated request. It uses no cache and changes nothing. */
   inspect(access: Access, write: boolean): { outcome: Mapping | Fault; provenance: Provenance } | undefined {
     if (!this.registers.isSet(GSTS.TES)) return undefined;
-    const quiet = { ...this.context, cacheMode: 'off', trace: new Trace(this.context.clock) } as const;
-    const translator = new Translator(environmentOf(quiet, this.features, true), this.parts.root);
+    const translator = new Translator(detachedEnvironment(this.parts), this.parts.root);
     return { outcome: translator.translate(access, write, 'untranslated'), provenance: translator.provenance };
   }
 
@@ -143,14 +157,22 @@ export class RemappingUnit implements Iommu {
   }
 
   reset(): void {
-    const { file, caches, root } = this.parts;
+    const { file, caches, root, interruptTable, audit } = this.parts;
     file.reset();
     caches.clearForDma();
     caches.interruptEntries.clear();
     Object.assign(root, { address: 0, mode: TTM.legacy });
-    Object.assign(this.remapper.table, { address: 0, entries: 2, x2apic: false });
+    Object.assign(interruptTable, { address: 0, entries: 2, x2apic: false });
     this.faults.next = 0;
     this.queue.reset();
+    audit?.reset();
+  }
+
+  private translate(access: Access, write: boolean, type: Exclude<RequestType, 'pageRequest'>): Mapping | Fault {
+    const outcome = this.translator.translate(access, write, type);
+    this.prefetcher?.served(access);
+    this.parts.audit?.served(access, write, type, outcome);
+    return outcome;
   }
 
   private interrupt(request: DmaRequest): DmaStatus {
@@ -164,6 +186,7 @@ export class RemappingUnit implements Iommu {
     const outcome = remapping
       ? this.remapper.remap(request.streamId, address, wordsOf(request.bytes)[0], file.isSet(GSTS.CFIS))
       : 'compatibility';
+    if (remapping) this.parts.audit?.interruptServed(typeof outcome === 'string' ? undefined : outcome);
     if (outcome === 'delivered') return 'done';
     if (outcome === 'compatibility') {
       counts.interruptsPassed++;
@@ -196,6 +219,7 @@ export class RemappingUnit implements Iommu {
       return context.condition.answer === 'completer-abort' ? 'failure' : 'invalid';
     }
     const regime = this.translator.regimeOf(request, context);
+    this.prefetcher?.served(request);
     if (regime.kind === 'regime') this.parts.caches.forgetPage(regime, request.page);
     // Success after an overflow makes the device ask for the translation again, and then for the page.
     return ({ queued: undefined, overflow: 'success', abort: 'failure' } as const)[this.pageRequests.add(request)];
@@ -237,15 +261,4 @@ export class RemappingUnit implements Iommu {
     }
     if (!unrecorded) this.faults.record(condition, type, request, info);
   }
-}
-
-function environmentOf(context: IommuContext, features: Features, dryRun: boolean): Environment {
-  return {
-    features,
-    reader: new TableReader(context),
-    caches: new Caches(context),
-    counts: newCounts(),
-    dryRun,
-    complain: (message) => context.trace.guestError(context.id, message),
-  };
 }

@@ -13,7 +13,7 @@ import type { Parts } from './parts.js';
 /** What a descriptor needs from the queue that runs it. */
 export interface CommandTarget {
   readonly parts: Parts;
-  invalidateDevice(sid: number, invalidation: AtsInvalidation): void;
+  invalidateDevice(sid: number, pfsid: number, invalidation: AtsInvalidation): void;
   respond(sid: number, response: PageResponse): void;
   wait(words: Uint32Array): void;
 }
@@ -87,7 +87,7 @@ export const COMMANDS: Readonly<Record<D.DescriptorName, Command>> = {
     run(words, target) {
       const { SID, ADDR, S } = D.DEV_TLB_INV;
       const range = deviceRange(ADDR.get(words), S.isSet(words));
-      target.invalidateDevice(SID.get(words), { pasid: NO_PASID, global: false, ...range });
+      target.invalidateDevice(SID.get(words), pfsidOf(words), { pasid: NO_PASID, global: false, ...range });
       return undefined;
     },
   },
@@ -99,7 +99,11 @@ export const COMMANDS: Readonly<Record<D.DescriptorName, Command>> = {
     run(words, target) {
       const { SID, PASID, G, ADDR, S } = D.P_DEV_TLB_INV;
       const range = deviceRange(ADDR.get(words), S.isSet(words));
-      target.invalidateDevice(SID.get(words), { pasid: PASID.get(words), global: G.isSet(words), ...range });
+      target.invalidateDevice(SID.get(words), pfsidOf(words), {
+        pasid: PASID.get(words),
+        global: G.isSet(words),
+        ...range,
+      });
       return undefined;
     },
   },
@@ -142,6 +146,10 @@ export const COMMANDS: Readonly<Record<D.DescriptorName, Command>> = {
     },
   },
 };
+
+function pfsidOf(words: Uint32Array): number {
+  return D.DEV_TLB_INV.PFSIDHigh.get(words) + D.DEV_TLB_INV.PFSIDLow.get(words);
+}
 
 function rangeOf(words: Uint32Array): PageRange {
   const { ADDR, AM, IH } = D.IOTLB_INV;

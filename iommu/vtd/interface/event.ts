@@ -35,7 +35,7 @@ export class EventInterrupt {
   }
 
   private deliver(): void {
-    const { file, context, counts, complain } = this.parts;
+    const { file, context, counts, violate } = this.parts;
     const { control, data, address, upperAddress } = this.registers;
     if (!file.isSet(control.IP) || file.isSet(control.IM)) return;
     file.set(control.IP, 0);
@@ -49,6 +49,7 @@ export class EventInterrupt {
       upper = 0;
     }
     const target = join32(message[0], upper);
-    if (!context.memory.message(target, message[1], 0)) complain(`nothing takes an event interrupt at ${hex(target)}`);
+    if (!context.memory.message(target, message[1], 0))
+      violate('register-sequence', '§7.3', `nothing takes an event interrupt at ${hex(target)}`);
   }
 }

@@ -62,10 +62,11 @@ export class FaultLog {
 
   /** @param info The value for FRCD.FI. */
   record({ reason }: Condition, type: RequestType, request: FaultedRequest, info: number): void {
-    const { file, counts, features } = this.parts;
+    const { file, counts, features, context } = this.parts;
     const index = this.next;
     const { low, high } = this.records[index];
-    if (file.isSet(FSTS.PFO) || file.isSet(high.fields.F)) {
+    const isFull = file.isSet(high.fields.F) || context.injector?.strikes('queue-overflow', context.id);
+    if (file.isSet(FSTS.PFO) || isFull) {
       counts.faultOverflows++;
       return this.event.raise(FSTS.PFO);
     }

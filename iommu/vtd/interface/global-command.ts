@@ -1,18 +1,13 @@
 /** GCMD and GSTS (VT-d 4.1, §11.4.4). A command is complete when its write returns. */
 import type { RegisterField } from '../../../devices/core/register.js';
-import type { InterruptTable } from '../interrupts/entry.js';
 import { GCMD, GSTS, IRTA, RTADDR } from '../layouts/registers.js';
 import type { FaultLog } from './fault-log.js';
 import type { InvalidationQueue } from './invalidation-queue.js';
 import type { Parts } from './parts.js';
 
-export function connectGlobalCommands(
-  parts: Parts,
-  queue: InvalidationQueue,
-  faults: FaultLog,
-  interruptTable: InterruptTable,
-): void {
-  const { file, features, caches, root, complain } = parts;
+export function connectGlobalCommands(parts: Parts, queue: InvalidationQueue, faults: FaultLog): void {
+  const { file, features, caches, root, interruptTable } = parts;
+  const complain = (message: string): void => parts.violate('register-sequence', '§11.4.4.1', message);
   const { enhancedRootPointers: enhanced, interruptRemapping, queuedInvalidation } = features;
 
   function setRootPointer(): void {
@@ -23,6 +18,7 @@ export function connectGlobalCommands(
     root.address = file.get(RTADDR.RTA);
     root.mode = mode;
     if (enhanced) caches.clearForDma();
+    parts.audit?.pointerSet('SRTP');
     file.set(GSTS.RTPS, 1);
   }
 
@@ -31,13 +27,16 @@ export function connectGlobalCommands(
     interruptTable.entries = 2 << file.get(IRTA.S);
     interruptTable.x2apic = file.isSet(IRTA.EIME);
     if (enhanced) caches.interruptEntries.clear();
+    parts.audit?.pointerSet('SIRTP');
     file.set(GSTS.IRTPS, 1);
   }
 
   function toggleTranslation(): void {
     const on = toggle(GSTS.TES);
     if (on && !file.isSet(GSTS.RTPS)) complain('translation was enabled before a root table was set');
-    if (!on && enhanced) caches.clearForDma();
+    if (on) return;
+    if (enhanced) caches.clearForDma();
+    parts.audit?.disabled();
   }
 
   function toggleRemapping(): void {

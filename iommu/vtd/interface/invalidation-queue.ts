@@ -1,5 +1,5 @@
 /** Queued invalidation: fetching, errors and waits (VT-d 4.1, §6.5.2). */
-import type { AtsInvalidation, DeviceLink, PageResponse } from '../../../devices/core/ats.js';
+import type { AtsInvalidation, PageResponse } from '../../../devices/core/ats.js';
 import { hex, PAGE_SIZE } from '../../../devices/core/bits.js';
 import type { Timer } from '../../../devices/core/clock.js';
 import { DESCRIPTOR_HEADER as HEADER, INV_WAIT } from '../layouts/descriptors.js';
@@ -15,7 +15,6 @@ interface QueueError {
 }
 
 export class InvalidationQueue implements CommandTarget {
-  link: DeviceLink | undefined;
   /** IQA, as it was when the queue was enabled. */
   private base = 0;
   private size = PAGE_SIZE;
@@ -24,6 +23,9 @@ export class InvalidationQueue implements CommandTarget {
   private silentDevice = 0;
   /** A wait descriptor has been taken that cannot complete before that device answers. */
   private blocked = false;
+  /** A wait descriptor that fault injection holds up, until `delay` has run out. */
+  private delayed: Uint32Array | undefined;
+  private readonly delay: Timer;
   private readonly timeout: Timer;
   private readonly completion: EventInterrupt;
   private readonly words = new Uint32Array(HEADER.bytes / 4);
@@ -33,13 +35,14 @@ export class InvalidationQueue implements CommandTarget {
     readonly parts: Parts,
     private readonly faultEvent: EventInterrupt,
   ) {
-    const { file, context, complain } = parts;
+    const { file, context } = parts;
     this.timeout = context.clock.timer(`${context.id}.device-tlb-timeout`, () => this.timedOut());
+    this.delay = context.clock.timer(`${context.id}.slow-invalidation`, () => this.endDelay());
     this.completion = new EventInterrupt(parts, INVALIDATION_EVENT, [ICS.IWC]);
     file.onWrite(ICS, () => this.completion.serviced());
     file.onWrite(IQT, () => this.run());
     file.onWrite(IQA, () => {
-      if (file.isSet(GSTS.QIES)) complain('IQA was written while the invalidation queue is enabled');
+      if (file.isSet(GSTS.QIES)) this.misuse('IQA was written while the invalidation queue is enabled');
     });
     file.onWrite(FSTS, () => {
       if (!file.isSet(FSTS.IQE)) file.set(IQERCD.IQEI, 0);
@@ -50,19 +53,19 @@ export class InvalidationQueue implements CommandTarget {
   }
 
   enable(): void {
-    const { file, complain } = this.parts;
+    const { file } = this.parts;
     this.base = file.get(IQA.IQA);
     this.size = PAGE_SIZE << file.get(IQA.QS);
     this.stride = file.isSet(IQA.DW) ? 32 : 16;
-    if (file.isSet(IQT.QT)) complain('the invalidation queue was enabled with a tail other than 0');
+    if (file.isSet(IQT.QT)) this.misuse('the invalidation queue was enabled with a tail other than 0');
     file.set(GSTS.QIES, 1);
     this.run();
   }
 
   disable(): void {
-    const { file, caches, complain } = this.parts;
+    const { file, caches } = this.parts;
     if (file.get(IQH.QH) !== file.get(IQT.QT) || this.timeout.armed) {
-      complain('the invalidation queue was disabled while it had work to do');
+      this.misuse('the invalidation queue was disabled while it had work to do');
     }
     caches.sync();
     this.reset();
@@ -72,18 +75,21 @@ export class InvalidationQueue implements CommandTarget {
 
   reset(): void {
     this.timeout.cancel();
+    this.delay.cancel();
+    this.delayed = undefined;
     this.blocked = false;
   }
 
-  invalidateDevice(sid: number, invalidation: AtsInvalidation): void {
-    const { caches, counts, features, complain } = this.parts;
+  invalidateDevice(sid: number, pfsid: number, invalidation: AtsInvalidation): void {
+    const { caches, counts, features, context, link, audit, remark } = this.parts;
     // Earlier invalidations complete first, or the device could fetch the old translation again.
     caches.sync();
     counts.deviceTlbInvalidations++;
-    const answer = this.link?.invalidate(sid, invalidation) ?? 'unsupported';
-    if (answer === 'done') return;
+    const answer = link?.invalidate(sid, invalidation) ?? 'unsupported';
+    audit?.deviceInvalidated(sid, pfsid, invalidation);
+    if (answer === 'done' && !context.injector?.strikes('lost-invalidation', context.id)) return;
     if (answer === 'unsupported') {
-      complain(`a device-TLB invalidation names ${hex(sid, 4)}, which is absent or has no ATS`);
+      remark(`a device-TLB invalidation names ${hex(sid, 4)}, which is absent or has no ATS`);
       if (!features.absentDevicesTimeOut) return;
     }
     if (this.timeout.armed) return;
@@ -93,41 +99,85 @@ export class InvalidationQueue implements CommandTarget {
 
   respond(sid: number, response: PageResponse): void {
     this.parts.counts.pageResponses++;
-    this.link?.respond(sid, response);
+    this.parts.audit?.answered(sid, response);
+    this.parts.link?.respond(sid, response);
   }
 
   /** Every wait acts as a fence. Page requests reach their queue at once, so a drain has nothing to wait for. */
   wait(words: Uint32Array): void {
-    const { caches, counts, context, complain } = this.parts;
-    caches.sync();
+    const { context } = this.parts;
     this.blocked = this.timeout.armed;
-    if (this.blocked) return;
+    const slow = !this.blocked && context.injector?.strikes('slow-invalidation', context.id);
+    if (slow) {
+      this.blocked = true;
+      this.delayed = words.slice();
+      this.delay.arm(slow.delay);
+    } else if (!this.blocked) this.complete(words);
+  }
+
+  private endDelay(): void {
+    if (this.delayed) this.complete(this.delayed);
+    this.delayed = undefined;
+    this.blocked = false;
+    this.run();
+  }
+
+  private complete(words: Uint32Array): void {
+    const { caches, counts, context, audit, violate } = this.parts;
+    caches.sync();
+    audit?.waited();
     counts.waits++;
     if (INV_WAIT.PD.isSet(words)) counts.pageRequestDrains++;
     if (INV_WAIT.SW.isSet(words)) {
       const address = INV_WAIT.StatusAddress.get(words);
       if (!context.memory.writeWords(address, Uint32Array.of(INV_WAIT.StatusData.get(words)))) {
-        complain(`the status address of a wait descriptor, ${hex(address)}, is not in memory`);
+        violate(
+          'reserved-value',
+          '§6.5.2.8',
+          `the status address of a wait descriptor, ${hex(address)}, is not in memory`,
+        );
       }
     }
     if (INV_WAIT.IF.isSet(words)) this.completion.raise(ICS.IWC);
   }
 
   private run(): void {
-    const { file, counts, complain } = this.parts;
+    const { file, violate } = this.parts;
     if (!file.isSet(GSTS.QIES) || file.isSet(FSTS.IQE) || file.isSet(FSTS.ITE)) return;
     const tail = file.get(IQT.QT);
-    for (let head = file.get(IQH.QH); head !== tail && !this.blocked;) {
+    const first = file.get(IQH.QH);
+    for (let head = first; head !== tail && !this.blocked;) {
       const error = this.checkSetup(tail) ?? this.execute(head);
       if (error) {
-        complain(`invalidation queue error at offset ${hex(head)}: ${error.message}`);
-        counts.queueErrors++;
-        file.set(IQERCD.IQEI, IQERCD.IQEI.values[error.info]);
-        return this.faultEvent.raise(FSTS.IQE);
+        const rule = error.info === 'type' || error.info === 'reserved' ? 'reserved-value' : 'size-mismatch';
+        violate(rule, '§6.5.2', `the invalidation queue has stopped at offset ${hex(head)}: ${error.message}`);
+        return this.stop(error.info);
       }
+      if (head === first && this.strikesError()) return this.stop('fetch');
       head = (head + this.stride) % this.size;
       file.set(IQH.QH, head);
     }
+  }
+
+  /**
+   * Only the first invalidation of a batch fails, which is all that Linux recovers from. It has taken effect all the
+   * same, so that a driver that skips it is left with nothing stale.
+   */
+  private strikesError(): boolean {
+    const { injector, id } = this.parts.context;
+    const { inv_wait_dsc, page_grp_resp_dsc } = HEADER.Type.values;
+    const type = HEADER.Type.get(this.words);
+    return type !== inv_wait_dsc && type !== page_grp_resp_dsc && injector?.strikes('command-error', id) !== undefined;
+  }
+
+  private stop(info: QueueError['info']): void {
+    this.parts.counts.queueErrors++;
+    this.parts.file.set(IQERCD.IQEI, IQERCD.IQEI.values[info]);
+    this.faultEvent.raise(FSTS.IQE);
+  }
+
+  private misuse(message: string): void {
+    this.parts.violate('register-sequence', '§6.5.2', message);
   }
 
   private checkSetup(tail: number): QueueError | undefined {

@@ -50,13 +50,13 @@ export function domainOf({ features }: Parts, did: number): number {
   return did % features.domainIds;
 }
 
-export function checkAlignment({ complain }: Parts, cause: string, { page, mask }: PageRange): void {
-  if (page % pow2(mask) !== 0) complain(`${cause}: page ${hex(page)} is not aligned to the address mask ${mask}`);
+export function checkAlignment({ remark }: Parts, cause: string, { page, mask }: PageRange): void {
+  if (page % pow2(mask) !== 0) remark(`${cause}: page ${hex(page)} is not aligned to the address mask ${mask}`);
 }
 
 /** Register-based invalidation (§6.5.1). A command is complete when its write returns. */
 export function connectInvalidationRegisters(parts: Parts): void {
-  const { file, features, root, caches, counts, complain } = parts;
+  const { file, features, root, caches, counts, violate } = parts;
 
   const run = (name: string, invalidate: () => number): number => {
     let refusal: string | undefined;
@@ -64,8 +64,10 @@ export function connectInvalidationRegisters(parts: Parts): void {
     else if (root.mode !== TTM.legacy) refusal = 'outside legacy mode';
     else if (file.isSet(GSTS.QIES)) refusal = 'while the invalidation queue is enabled';
     const done = refusal ? 0 : invalidate();
-    if (done === 0) complain(`an invalidation through ${name} is ignored ${refusal ?? 'for its granularity or mask'}`);
-    else {
+    if (done === 0) {
+      const message = `an invalidation through ${name} is ignored ${refusal ?? 'for its granularity or mask'}`;
+      violate(refusal ? 'register-sequence' : 'reserved-value', '§6.5.1', message);
+    } else {
       counts.registerInvalidations++;
       caches.sync();
     }

@@ -17,11 +17,12 @@ export class PageRequestQueue {
 
   /** After an overflow, nothing is queued until software has cleared PRO. */
   add(request: PageRequest): 'queued' | 'overflow' | 'abort' {
-    const { file, context, counts, complain } = this.parts;
+    const { file, context, counts, violate } = this.parts;
     const size = PAGE_SIZE << file.get(PQA.PQS);
     const tail = file.get(PQT.PQT) % size;
     const next = (tail + PAGE_REQUEST.bytes) % size;
-    if (file.isSet(PRS.PRO) || next === file.get(PQH.PQH) % size) {
+    const isFull = next === file.get(PQH.PQH) % size || context.injector?.strikes('queue-overflow', context.id);
+    if (file.isSet(PRS.PRO) || isFull) {
       counts.pageRequestOverflows++;
       this.event.raise(PRS.PRO);
       return 'overflow';
@@ -40,10 +41,11 @@ export class PageRequestQueue {
     });
     const address = file.get(PQA.PQA) + tail;
     if (!context.memory.writeWords(address, words)) {
-      complain(`the page request queue is not in memory at ${hex(address)}`);
+      violate('register-sequence', '§7.4.1', `the page request queue is not in memory at ${hex(address)}`);
       return 'abort';
     }
     counts.pageRequests++;
+    this.parts.audit?.pageRequestQueued(request);
     file.set(PQT.PQT, next);
     this.event.raise(PRS.PPR);
     return 'queued';

@@ -23,15 +23,18 @@ export function findInterruptEntry(
   table: InterruptTable,
   index: number,
 ): Found<InterruptEntry> {
-  const { caches, features, reader } = environment;
-  const address = table.address + index * IRTE.bytes;
-  if (index >= table.entries || address >= features.addressLimit) {
+  if (index >= table.entries || table.address + index * IRTE.bytes >= environment.features.addressLimit) {
     return { value: fault('IR.21', 'IRTA.S'), provenance: [] };
   }
-  const hit = caches.interruptEntries.lookup(0, index);
-  if (hit) return hit;
+  return environment.caches.interruptEntries.lookup(0, index) ?? loadInterruptEntry(environment, table, index);
+}
 
-  const read = reader.read('IRTE', IRTE, address);
+export function loadInterruptEntry(
+  { caches, features, reader }: Environment,
+  table: InterruptTable,
+  index: number,
+): Found<InterruptEntry> {
+  const read = reader.read('IRTE', IRTE, table.address + index * IRTE.bytes);
   if (!read) return { value: fault('IR.23', 'IRTA.IRTA'), provenance: [] };
   const { words } = read;
   const posted = IRTE.IM.isSet(words);

@@ -25,11 +25,10 @@ export interface BlockedInterrupt {
 }
 
 export class InterruptRemapper {
-  readonly table: InterruptTable = { address: 0, entries: 2, x2apic: false };
-
   constructor(
     private readonly environment: Environment,
     private readonly memory: AddressSpace,
+    private readonly table: InterruptTable,
   ) {}
 
   /** Delivers a request while remapping is on, or says why not. One in compatibility format is left to the caller. */

@@ -7,7 +7,7 @@ import {
   SCALABLE_CONTEXT_ENTRY as SCALABLE,
   SCALABLE_ROOT_HALF,
 } from '../layouts/tables.js';
-import { checkDomainId, firstTrue, readEntry, secondStageShape, supportsWidth, type EntryKind } from './entries.js';
+import { firstTrue, isCacheable, readEntry, secondStageShape, supportsWidth, type EntryKind } from './entries.js';
 import { fault, type DeviceContext, type Environment, type Fault, type Found } from './types.js';
 
 const LEGACY_ROOT: EntryKind = {
@@ -52,15 +52,25 @@ export function findContext(
   scalable: boolean,
   sid: number,
 ): Found<DeviceContext> {
-  const cache = environment.caches.context;
-  const hit = cache.lookup(0, sid);
-  if (hit) return hit;
+  return environment.caches.context.lookup(0, sid) ?? loadContext(environment, rootTable, scalable, sid);
+}
+
+export function loadContext(
+  environment: Environment,
+  rootTable: number,
+  scalable: boolean,
+  sid: number,
+): Found<DeviceContext> {
   const provenance: Descriptor[] = [];
   const rootEntry = rootTable + (sid >> 8) * ROOT_ENTRY.bytes;
   const value = (scalable ? readScalable : readLegacy)(environment, rootEntry, sid & 0xff, provenance);
-  if (value.kind === 'fault' && !environment.features.cachingMode) return { value, provenance };
-  // Caching mode keeps a faulty entry under domain ID 0 (§6.2.2).
-  return cache.fill(0, sid, 1, value, provenance, { did: value.kind === 'fault' ? 0 : (value.regime?.did ?? 0) });
+  if (!isCacheable(environment.features, value)) return { value, provenance };
+  return environment.caches.context.fill(0, sid, 1, value, provenance, contextMarks(value));
+}
+
+/** Caching mode keeps a faulty entry under domain ID 0 (§6.2.2). */
+export function contextMarks(value: DeviceContext | Fault): { did: number } {
+  return { did: value.kind === 'fault' ? 0 : (value.regime?.did ?? 0) };
 }
 
 function readLegacy(
@@ -86,7 +96,6 @@ function readLegacy(
   if (invalid) return fault('LCT.4', invalid, fpd);
 
   const did = LEGACY.DID.get(words);
-  checkDomainId(environment, did);
   const second =
     type === 'passThrough'
       ? undefined

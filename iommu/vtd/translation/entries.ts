@@ -62,8 +62,7 @@ export function secondStageShape(aw: number): Pick<SecondStageTable, 'levels' | 
   return { levels: SECOND_STAGE_LEVELS[levelsOf(aw)], pageLimit: 2 ** (levelsOf(aw) * LEVEL_BITS) };
 }
 
-export function checkDomainId(environment: Environment, did: number): void {
-  if (did === 0 && environment.features.cachingMode) {
-    environment.complain('domain ID 0 is in use, although caching mode reserves it');
-  }
+/** Caching mode keeps entries that are not present or are wrong, but not a failure to read one. */
+export function isCacheable({ cachingMode }: Features, found: { kind: string } | Fault): boolean {
+  return !('condition' in found) || (cachingMode && !found.condition.code.endsWith('.1'));
 }

@@ -40,6 +40,11 @@ export function translateFirstStage(
   return new FirstStageWalk(environment, table, second, page, write, privileged).run();
 }
 
+export function prefetchFirstStage(environment: Environment, table: FirstStageTable, page: number): void {
+  if (environment.caches.firstStageTlb.peek(table.tag, page)) return;
+  new FirstStageWalk(environment, table, undefined, page, false, true).run();
+}
+
 export function firstStageDenial(
   { user, writable }: Pick<Mapping, 'user' | 'writable'>,
   table: FirstStageTable,

@@ -42,12 +42,12 @@ export function untilSettled(race: Fault, attempt: () => Found<Mapping>): Found<
 
 /** Sets flags in an entry, all at once. `dirty` says which counter it is for. */
 export function setFlags(
-  { reader, counts, dryRun }: Environment,
+  { reader, counts, flags: policy }: Environment,
   descriptor: Descriptor,
   flags: readonly Field[],
   dirty: boolean,
 ): 'done' | 'changed' | 'abort' {
-  if (dryRun) return 'done';
+  if (policy !== 'set') return policy === 'pretend' ? 'done' : 'abort';
   const words = descriptor.words.slice();
   for (const flag of flags) flag.set(words, 1);
   const result = reader.update(descriptor, words);

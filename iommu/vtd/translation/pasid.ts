@@ -2,7 +2,7 @@
 import type { Descriptor } from '../../common/descriptor.js';
 import { NO_DOMAIN } from '../caches.js';
 import { PASID_DIRECTORY_ENTRY as DIRECTORY, PASID_ENTRY as ENTRY, PASIDS_PER_TABLE } from '../layouts/tables.js';
-import { checkDomainId, firstTrue, readEntry, secondStageShape, supportsWidth, type EntryKind } from './entries.js';
+import { firstTrue, isCacheable, readEntry, secondStageShape, supportsWidth, type EntryKind } from './entries.js';
 import { FIRST_STAGE_LEVELS } from './paging.js';
 import { fault, type Environment, type Fault, type Found, type Regime } from './types.js';
 
@@ -35,13 +35,18 @@ const ENTRY_KIND: EntryKind = {
 };
 
 export function findRegime(environment: Environment, sid: number, directory: number, pasid: number): Found<Regime> {
-  const cache = environment.caches.pasid;
-  const hit = cache.lookup(pasid, sid);
-  if (hit) return hit;
+  return environment.caches.pasid.lookup(pasid, sid) ?? loadRegime(environment, sid, directory, pasid);
+}
+
+export function loadRegime(environment: Environment, sid: number, directory: number, pasid: number): Found<Regime> {
   const provenance: Descriptor[] = [];
   const value = readRegime(environment, directory, pasid, provenance);
-  if (value.kind === 'fault' && !environment.features.cachingMode) return { value, provenance };
-  return cache.fill(pasid, sid, 1, value, provenance, { did: value.kind === 'fault' ? NO_DOMAIN : value.did });
+  if (!isCacheable(environment.features, value)) return { value, provenance };
+  return environment.caches.pasid.fill(pasid, sid, 1, value, provenance, regimeMarks(value));
+}
+
+export function regimeMarks(value: Regime | Fault): { did: number } {
+  return { did: value.kind === 'fault' ? NO_DOMAIN : value.did };
 }
 
 function readRegime(
@@ -72,7 +77,6 @@ function readRegime(
   if (invalid) return fault('SPT.4', invalid, fpd);
 
   const did = ENTRY.DID.get(words);
-  checkDomainId(environment, did);
   const snoops = ENTRY.PWSNP.isSet(words);
   const first = hasFirst
     ? {

@@ -29,6 +29,11 @@ export function translateSecondStage(
   return new SecondStageWalk(environment, table, page, write).run();
 }
 
+export function prefetchSecondStage(environment: Environment, table: SecondStageTable, page: number): void {
+  if (!environment.caches.secondStageTlb.peek(table.did, page))
+    new SecondStageWalk(environment, table, page, false).run();
+}
+
 export function secondStageDenial(mapping: Mapping, write: boolean, legacy: boolean): Fault | undefined {
   if (write ? mapping.write : mapping.read) return undefined;
   const field = write ? 'W' : 'R';
@@ -85,7 +90,8 @@ class SecondStageWalk implements RadixTable<Leaf | Fault> {
     const keep = (value: Mapping | Fault, pages: number): Found<Mapping> =>
       caches.secondStageTlb.fill(table.did, page, pages, value, provenance);
     if (end.kind === 'fault') {
-      return features.cachingMode && end !== SECOND_STAGE_RACE ? keep(end, 1) : { value: end, provenance };
+      const isErroneous = end.condition.code === (table.legacy ? 'LSS.2' : 'SSS.3');
+      return features.cachingMode && isErroneous ? keep(end, 1) : { value: end, provenance };
     }
 
     const { descriptor, output, pages, permissions } = end;

@@ -50,6 +50,8 @@ export class Translator {
   /** What the last request used, as far as it came. They are fields so that a hit allocates nothing. */
   context: Found<DeviceContext> | undefined;
   pasidEntry: Found<Regime> | undefined;
+  /** The index of that PASID entry. */
+  pasid = 0;
   regime: Regime | undefined;
   mapping: Found<Mapping> | undefined;
 
@@ -105,8 +107,8 @@ export class Translator {
 
   regimeOf({ streamId, pasid }: Access, context: DeviceContext): Regime | Fault {
     if (context.regime) return context.regime;
-    const effective = pasid === NO_PASID ? context.ridPasid : pasid;
-    this.pasidEntry = findRegime(this.environment, streamId & 0xffff, context.directory, effective);
+    this.pasid = pasid === NO_PASID ? context.ridPasid : pasid;
+    this.pasidEntry = findRegime(this.environment, streamId & 0xffff, context.directory, this.pasid);
     return this.pasidEntry.value;
   }
 

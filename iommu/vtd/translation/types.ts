@@ -12,9 +12,8 @@ export interface Environment {
   readonly reader: TableReader;
   readonly caches: Caches;
   readonly counts: Counts;
-  /** Flags in memory are left as they are. */
-  readonly dryRun: boolean;
-  complain(message: string): void;
+  /** Where a flag must be set in memory, a dry run acts as if it had been, and a prefetch gives up. */
+  readonly flags: 'set' | 'pretend' | 'decline';
 }
 
 export interface Fault {

@@ -1,0 +1,261 @@
+/** The sanitizer's rules for a remapping unit. It exists only while the sanitizer is on, and changes no outcome. */
+import type {
+  AtsInvalidation,
+  PageRequest,
+  PageResponse,
+  Translation,
+  TranslationRequest,
+} from '../../../devices/core/ats.js';
+import { addressOf, formatSize, hex, PAGE_SIZE } from '../../../devices/core/bits.js';
+import { NO_PASID } from '../../../devices/core/dma.js';
+import { formatBdf } from '../../../devices/pci/bdf.js';
+import type { Scope } from '../../common/cache.js';
+import type { Descriptor } from '../../common/descriptor.js';
+import type { DeviceTlbs } from '../../sanitizer/device-tlb.js';
+import { IdLedger } from '../../sanitizer/id-ledger.js';
+import type { Watch } from '../../sanitizer/watch.js';
+import { describeChange } from '../../sanitizer/wording.js';
+import type { InvalidationListener } from '../caches.js';
+import { detachedEnvironment } from '../environment.js';
+import type { Parts } from '../interface/parts.js';
+import type { InterruptEntry } from '../interrupts/entry.js';
+import type { BlockedInterrupt } from '../interrupts/remapper.js';
+import { SECOND_STAGE_ENTRY } from '../layouts/tables.js';
+import { Translator, type Access, type RequestType } from '../translation/translator.js';
+import { fault, type DeviceContext, type Fault, type Found, type Mapping, type Regime } from '../translation/types.js';
+import { Announcements } from './announcements.js';
+import { Duties, type Pointer } from './duties.js';
+import { checkFault, checkRegime, checkRegisterWrites, checkUpdate } from './fields.js';
+import {
+  rangeText,
+  WAITED,
+  watchConfiguration,
+  watchDevices,
+  watchFirstStage,
+  watchSecondStage,
+  type CachedRegimes,
+  type StageWatch,
+} from './watches.js';
+
+type Configuration = Found<DeviceContext | Regime>;
+
+function regimeIn({ value }: Configuration): Regime | undefined {
+  return value.kind === 'context' ? value.regime : value.kind === 'regime' ? value : undefined;
+}
+
+export class Audit implements InvalidationListener {
+  readonly deviceTlbs: DeviceTlbs;
+  cachedRegimes: CachedRegimes = () => [];
+  private readonly first: StageWatch<Mapping, 'did' | 'pasid'>;
+  private readonly second: StageWatch<Mapping | Fault, 'did'>;
+  private readonly duties: Duties;
+  private readonly ids: IdLedger;
+  private readonly announcements: Announcements | undefined;
+  private readonly dryRun: Translator;
+  /** What has been through the checks for a first use. */
+  private readonly used = new WeakSet<object>();
+
+  constructor(
+    private readonly parts: Parts,
+    private readonly translator: Translator,
+  ) {
+    const { auditor, features, context, caches } = parts;
+    const cachedRegimes: CachedRegimes = (did) => this.cachedRegimes(did);
+    watchConfiguration(parts);
+    checkRegisterWrites(parts);
+    this.first = watchFirstStage(parts, cachedRegimes);
+    this.second = watchSecondStage(parts, cachedRegimes);
+    this.deviceTlbs = watchDevices(parts);
+    this.duties = new Duties(parts);
+    this.ids = new IdLedger(auditor, {
+      noun: 'domain IDs',
+      section: 'VT-d §11.4.2, CAP.ND',
+      count: features.domainIds,
+    });
+    this.announcements = features.cachingMode ? new Announcements(context.memory) : undefined;
+    this.dryRun = new Translator(detachedEnvironment(parts), parts.root);
+    caches.listeners.push(this);
+  }
+
+  reset(): void {
+    this.duties.reset();
+    this.disabled();
+  }
+
+  /** No table is in force any more. */
+  disabled(): void {
+    this.first.tags.release();
+    this.second.tags.release();
+    this.announcements?.forget();
+  }
+
+  pointerSet(command: Pointer): void {
+    if (command === 'SRTP') this.disabled();
+    this.duties.pointerSet(command);
+  }
+
+  /** The translator has just served a request. */
+  served(access: Access, write: boolean, type: RequestType, outcome: Mapping | Fault): void {
+    const { context, pasidEntry, regime, mapping } = this.translator;
+    this.duties.require('SRTP');
+    if (regime && this.isFirstUse(regime)) this.bind(access, regime, (pasidEntry ?? context)?.provenance ?? []);
+    if (outcome.kind === 'fault') {
+      checkFault(this.parts, outcome, this.translator.provenance);
+      if (type === 'untranslated' && mapping) this.checkStaleDenial(access, write, mapping);
+    } else if (this.announcements && regime?.second && mapping && this.isFirstUse(mapping)) {
+      this.checkAnnounced(access, regime.did, mapping);
+    }
+  }
+
+  granted(request: TranslationRequest, translation: Translation): void {
+    const { context, pasidEntry, regime, mapping } = this.translator;
+    const provenance = [...((pasidEntry ?? context)?.provenance.slice(-1) ?? []), ...(mapping?.provenance ?? [])];
+    const { page } = request;
+    const staleAtSource = (): boolean =>
+      (regime?.first
+        ? this.first.tlb?.holdsStale(regime.first.tag, page)
+        : regime?.second && this.second.tlb?.holdsStale(regime.did, page)) ?? false;
+    this.deviceTlbs.granted(request, translation, provenance, staleAtSource);
+  }
+
+  interruptServed(blocked: BlockedInterrupt | undefined): void {
+    this.duties.require('SIRTP');
+    if (blocked) checkFault(this.parts, blocked.fault, []);
+  }
+
+  interruptEntryRead({ value, provenance }: Found<InterruptEntry>): void {
+    if (value.kind === 'irte' && value.reserved) checkFault(this.parts, fault('IR.24', value.reserved), provenance);
+  }
+
+  /** For a request, or unasked. */
+  configurationRead(found: Configuration): void {
+    const { value, provenance } = found;
+    const regime = regimeIn(found);
+    if (value.kind === 'fault') checkFault(this.parts, value, provenance);
+    if (regime) checkRegime(this.parts, regime, provenance[provenance.length - 1]);
+    if (regime?.second) this.announcements?.attached(regime.second);
+  }
+
+  configurationInvalidated(found: Configuration): void {
+    const regime = regimeIn(found);
+    if (!regime) return;
+    checkUpdate(this.parts, found.provenance[found.provenance.length - 1]);
+    this.announcements?.forget(regime.did);
+  }
+
+  context({ first, marks }: Scope<never>): void {
+    if (first === undefined && !marks) this.duties.invalidatedGlobally('context cache');
+  }
+
+  pasid({ marks }: Scope<'pasid'>): void {
+    if (!marks) this.duties.invalidatedGlobally('PASID cache');
+  }
+
+  interrupt({ first }: Scope<never>): void {
+    if (first === undefined) this.duties.invalidatedGlobally('interrupt entry cache');
+  }
+
+  firstStage(scope: Scope<'did' | 'pasid'>): void {
+    this.checkCoversLargePage(this.first.tlb, scope);
+  }
+
+  secondStage(scope: Scope<'did'>, leafOnly: boolean): void {
+    const did = scope.tag?.did;
+    if (did === undefined) this.duties.invalidatedGlobally('IOTLB');
+    this.checkCoversLargePage(this.second.tlb, scope);
+    this.announcements?.invalidated(did, scope.first, scope.last, leafOnly);
+  }
+
+  deviceInvalidated(sid: number, pfsid: number, invalidation: AtsInvalidation): void {
+    this.deviceTlbs.invalidate(
+      invalidation.pasid === NO_PASID ? 'dev_tlb_inv_dsc' : 'p_dev_tlb_inv_dsc',
+      sid,
+      invalidation,
+    );
+    const physical = this.parts.link?.physicalFunction?.(sid);
+    if (physical === undefined || physical === pfsid) return;
+    this.parts.auditor.violation('invalidation-wrong-tag', 'VT-d §6.5.2.5', 'PFSID', () => ({
+      message:
+        `A device-TLB invalidation for ${formatBdf(sid)} has PFSID ${hex(pfsid)}. ECAP.DIT is set, so the unit limits ` +
+        'the invalidations that are outstanding for the function which that names.',
+      needed: `PFSID ${hex(physical)}, the device's physical function: bits 3:0 at 15:12, and bits 15:4 at 63:52`,
+    }));
+  }
+
+  /** A wait descriptor has completed. */
+  waited(): void {
+    this.deviceTlbs.sync();
+  }
+
+  pageRequestQueued(request: PageRequest): void {
+    this.duties.pageRequestQueued(request);
+  }
+
+  answered(sid: number, response: PageResponse): void {
+    this.duties.answered(sid, response);
+  }
+
+  private isFirstUse(thing: object): boolean {
+    return !this.used.has(thing) && Boolean(this.used.add(thing));
+  }
+
+  private bind({ streamId, pasid }: Access, { did, first, second }: Regime, provenance: readonly Descriptor[]): void {
+    const outer = second && `the second-stage table at ${hex(second.root)} (${second.levels.length} levels)`;
+    if (outer) this.second.tags.bind(did, outer, provenance);
+    if (first) {
+      const inner = `the first-stage table at ${hex(first.root)} (${first.levels.length} levels)`;
+      this.first.tags.bind(first.tag, outer ? `${inner} within ${outer}` : inner, provenance);
+    }
+    if (first || second) this.ids.note(streamId * 2 ** 21 + pasid, did);
+  }
+
+  /** Rights that are added need an invalidation too, unless a page request follows (§6.5.3.3). */
+  private checkStaleDenial(access: Access, write: boolean, { provenance }: Found<Mapping>): void {
+    const { auditor } = this.parts;
+    const stale = provenance.find((descriptor) => auditor.changeOf(descriptor));
+    if (!stale || this.dryRun.translate(access, write, 'untranslated').kind === 'fault') return;
+    const { lines, facts } = describeChange(stale, auditor.changeOf(stale) ?? stale.words);
+    const address = hex(addressOf(access.page));
+    auditor.violation('stale-tlb', 'VT-d §6.5.3.3', 'a stale refusal', () => ({
+      message: [
+        `A ${write ? 'write' : 'read'} at ${address} was refused from a cache, although the tables allow it now.`,
+        ...lines,
+      ].join('\n'),
+      needed: `an invalidation of that address in the IOTLB and the paging-structure caches, ${WAITED}`,
+      facts: { address, descriptor: facts },
+    }));
+  }
+
+  private checkAnnounced({ page }: Access, did: number, { provenance }: Found<Mapping>): void {
+    const isLeaf = ({ layout, name, words }: Descriptor): boolean =>
+      layout === SECOND_STAGE_ENTRY && (name === 'SS-PTE' || SECOND_STAGE_ENTRY.PS.isSet(words));
+    const leaf = provenance.find((descriptor) => isLeaf(descriptor) && !this.announcements?.covers(did, descriptor));
+    if (!leaf) return;
+    const address = hex(addressOf(page));
+    this.parts.auditor.violation('stale-tlb', 'VT-d §6.1', 'a mapping that was not announced', () => ({
+      message:
+        `The ${leaf.name} at ${hex(leaf.address)}, which an access to ${address} needs, has become present with no ` +
+        'invalidation since. CAP.CM is set, so the IOTLB may still hold it as not present.',
+      needed: `an IOTLB invalidation (DID ${did}) of each new mapping, with IH 0 if it has new tables, ${WAITED}`,
+      facts: { address },
+    }));
+  }
+
+  /** Hardware may cache a large page in pieces (§6.2.4), so an invalidation must cover all of it. */
+  private checkCoversLargePage<Value, Tag extends string>(
+    watch: Watch<Value, Tag> | undefined,
+    scope: Scope<Tag>,
+  ): void {
+    const { cause, first, last } = scope;
+    if (!watch || first === undefined || last === undefined) return;
+    const pages = last + 1 - first;
+    const cut = watch.staleIn({ ...scope, last: first }).find(({ span }) => span > pages);
+    if (!cut) return;
+    this.parts.auditor.violation('invalidation-too-narrow', 'VT-d §6.5.2.3', 'a part of a large page', () => ({
+      message:
+        `${cause} covers ${formatSize(pages * PAGE_SIZE)} of the page of ${formatSize(cut.span * PAGE_SIZE)} at ` +
+        `${hex(addressOf(cut.first))}, which has changed. Hardware may keep the rest of it.`,
+      needed: `an invalidation with ${rangeText(cut)}`,
+    }));
+  }
+}

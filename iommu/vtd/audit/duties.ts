@@ -1,0 +1,97 @@
+/** What software still owes the unit: invalidations after a new table pointer, and answers to page requests. */
+import type { PageRequest, PageResponse } from '../../../devices/core/ats.js';
+import { addressOf, hex } from '../../../devices/core/bits.js';
+import { NO_PASID } from '../../../devices/core/dma.js';
+import type { Parts } from '../interface/parts.js';
+import { GSTS, PRS, TTM } from '../layouts/registers.js';
+
+const MAX_OPEN_GROUPS = 2 ** 16;
+
+export type GlobalInvalidation = 'context cache' | 'PASID cache' | 'IOTLB' | 'interrupt entry cache';
+export type Pointer = 'SRTP' | 'SIRTP';
+
+export class Duties {
+  /** In the order in which they must come. */
+  private owed: Record<Pointer, GlobalInvalidation[]> = { SRTP: [], SIRTP: [] };
+  /** Those that came before their turn. */
+  private readonly early = new Set<GlobalInvalidation>();
+  private readonly openGroups = new Map<number, { request: PageRequest; generation: number | undefined }>();
+
+  constructor(private readonly parts: Parts) {
+    parts.auditor.atCheckpoint(() => this.review());
+  }
+
+  reset(): void {
+    this.owed = { SRTP: [], SIRTP: [] };
+    this.openGroups.clear();
+  }
+
+  /** §6.6 and §6.7. */
+  pointerSet(command: Pointer): void {
+    const { features, root } = this.parts;
+    if (features.enhancedRootPointers) return;
+    this.early.clear();
+    if (command === 'SIRTP') this.owed.SIRTP = ['interrupt entry cache'];
+    else if (root.mode === TTM.scalable) this.owed.SRTP = ['context cache', 'PASID cache', 'IOTLB'];
+    else this.owed.SRTP = root.mode === TTM.legacy ? ['context cache', 'IOTLB'] : [];
+  }
+
+  invalidatedGlobally(cache: GlobalInvalidation): void {
+    for (const list of Object.values(this.owed)) {
+      if (list[0] === cache) list.shift();
+      else if (list.includes(cache)) this.early.add(cache);
+    }
+  }
+
+  /** The tables behind a pointer are in use, or software says that it is done. */
+  require(command: Pointer): void {
+    const missing = this.owed[command].at(0);
+    if (!missing) return;
+    const wasEarly = this.early.has(missing);
+    const rule = wasEarly
+      ? 'invalidation-out-of-order'
+      : command === 'SRTP'
+        ? 'stale-configuration'
+        : 'stale-interrupt-entry';
+    const [section, enhanced] = command === 'SRTP' ? ['§6.6', 'ESRTPS'] : ['§6.7', 'ESIRTPS'];
+    this.parts.auditor.violation(rule, `VT-d ${section}`, command, () => ({
+      message:
+        `GCMD.${command} has set a new table, and CAP.${enhanced} is clear, so the ${missing} may still hold entries ` +
+        `of the old one. ${wasEarly ? 'Its global invalidation came too early.' : 'No global invalidation of it has followed.'}`,
+      needed: `a global invalidation of the ${this.owed[command].join(', then of the ')}`,
+    }));
+  }
+
+  pageRequestQueued(request: PageRequest): void {
+    const { streamId, group, last, read, write } = request;
+    if (!last || !(read || write) || this.openGroups.size >= MAX_OPEN_GROUPS) return;
+    const generation = this.parts.link?.cacheGeneration?.(streamId);
+    this.openGroups.set(streamId * 512 + group, { request: { ...request }, generation });
+  }
+
+  answered(sid: number, { group, pasid }: PageResponse): void {
+    const key = sid * 512 + group;
+    if (pasid === NO_PASID || pasid === this.openGroups.get(key)?.request.pasid) this.openGroups.delete(key);
+  }
+
+  private review(): void {
+    const { file, auditor, link, violate } = this.parts;
+    if (file.isSet(GSTS.TES)) this.require('SRTP');
+    if (file.isSet(GSTS.IRES)) this.require('SIRTP');
+    if (file.isSet(PRS.PRO)) {
+      violate('unanswered-request', '§7.4.1', 'PRS.PRO is still set after an overflow, so no page request is queued');
+    }
+    for (const { request, generation } of this.openGroups.values()) {
+      const { device, streamId, group, page, pasid } = request;
+      // A device that has been reset or removed waits for nothing.
+      if (link?.cacheGeneration?.(streamId) !== generation) continue;
+      auditor.violation('unanswered-request', 'VT-d §7.6', 'a page request', () => ({
+        message: `${device} has had no answer to page request group ${group}, for ${hex(addressOf(page))}.`,
+        needed:
+          `a page group response (RID ${hex(streamId)}, PRGI ${group}${pasid === NO_PASID ? '' : `, PASID ${hex(pasid)}`}), ` +
+          'also for a request that is refused',
+        facts: { device },
+      }));
+    }
+  }
+}

@@ -1,0 +1,55 @@
+/** Puts together what a unit's parts work with. */
+import type { AnyLayout } from '../../devices/core/layout.js';
+import type { RegisterFile } from '../../devices/core/register-file.js';
+import { Trace } from '../../devices/core/trace.js';
+import { TableReader, type Descriptor } from '../common/descriptor.js';
+import type { IommuContext } from '../common/iommu.js';
+import { Auditor } from '../sanitizer/auditor.js';
+import { Caches } from './caches.js';
+import { newCounts } from './counts.js';
+import type { Parts } from './interface/parts.js';
+import { TTM } from './layouts/registers.js';
+import type { Features } from './properties.js';
+import type { Environment } from './translation/types.js';
+
+class FallibleReader extends TableReader {
+  constructor(private readonly context: IommuContext) {
+    super(context);
+  }
+
+  override read(name: string, layout: AnyLayout, address: number): Descriptor | undefined {
+    const { injector, id } = this.context;
+    return injector?.strikes('walk-abort', id) ? undefined : super.read(name, layout, address);
+  }
+}
+
+export function createParts(context: IommuContext, features: Features, file: RegisterFile): Parts {
+  const auditor = new Auditor(context);
+  return {
+    context,
+    features,
+    file,
+    auditor,
+    reader: new FallibleReader(context),
+    caches: new Caches(context, features.cachingMode),
+    counts: newCounts(),
+    flags: 'set',
+    root: { address: 0, mode: TTM.legacy },
+    interruptTable: { address: 0, entries: 2, x2apic: false },
+    link: undefined,
+    audit: undefined,
+    violate(rule, section, text) {
+      const message = `${text[0].toUpperCase()}${text.slice(1)}.`;
+      // Occurrences that differ only in their numbers fold into one finding.
+      auditor.violation(rule, `VT-d ${section}`, text.replace(/0x[\da-f]+|\d+/g, ''), () => ({ message }));
+    },
+    remark: (message) => context.trace.guestError(context.id, message),
+  };
+}
+
+/** Reads the same memory with no caches, and leaves no mark: not in memory, the counters or the trace. */
+export function detachedEnvironment({ context, features }: Parts): Environment {
+  const quiet = { ...context, cacheMode: 'off', trace: new Trace(context.clock) } as const;
+  const caches = new Caches(quiet, features.cachingMode);
+  return { features, reader: new TableReader(quiet), caches, counts: newCounts(), flags: 'pretend' };
+}
