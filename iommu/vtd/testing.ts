@@ -45,6 +45,7 @@ export class Bench {
   readonly deviceInvalidations: (AtsInvalidation & { sid: number })[] = [];
   readonly responses: (PageResponse & { sid: number })[] = [];
   deviceAnswer: InvalidationAnswer = 'done';
+  physicalFunction: number | undefined;
   readonly root: number;
   readonly status: number;
   queue = 0;
@@ -67,6 +68,7 @@ export class Bench {
       invalidate: (sid, invalidation) => (this.deviceInvalidations.push({ sid, ...invalidation }), this.deviceAnswer),
       respond: (sid, response) => this.responses.push({ sid, ...response }),
       cacheGeneration: () => 1,
+      physicalFunction: () => this.physicalFunction,
     });
     this.channel = new DmaChannel({ ...board, id: 'device' }, this.unit, () => undefined);
     this.root = this.allocate();

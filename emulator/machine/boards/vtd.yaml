@@ -49,3 +49,20 @@ linux:
     - { id: pci-bridged2, type: iommu-testdev, bus: pci-bridge, addr: 2 }
     - { id: pci-quirk-owner, type: iommu-testdev, addr: '1f.0', express: true, acs: true }
     - { id: pci-quirk, type: iommu-testdev, addr: '1f.1', express: true, acs: true, quirk: dma-function-0 }
+  variants:
+    - name: scalable mode, strict, two CPUs
+      append: intel_iommu=sm_on iommu.strict=1
+      set: { vtd0.enhancedRootPointers: false, vtd0.domainIds: 64 }
+      caches: hoard
+      cpus: 2
+    - name: legacy mode, lazy
+      append: intel_iommu=sm_off iommu.strict=0
+      set: { vtd0.enhancedRootPointers: false, vtd0.x2apic: false, vtd0.faultRecords: 1 }
+      caches: lazy
+    - name: scalable caching mode, second stage alone, 57 bits
+      append: intel_iommu=sm_on
+      set: { vtd0.cachingMode: true, vtd0.firstStage: false, vtd0.addressBits: 57, vtd0.maxAddressMask: 9 }
+      caches: hoard
+    - name: legacy caching mode, invalidation by registers
+      append: intel_iommu=sm_off vfio_iommu_type1.allow_unsafe_interrupts=1 iommufd.allow_unsafe_interrupts=1
+      set: { vtd0.cachingMode: true, vtd0.queuedInvalidation: false, vtd0.coherent: false }

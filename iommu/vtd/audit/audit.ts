@@ -75,6 +75,7 @@ export class Audit implements InvalidationListener {
     this.announcements = features.cachingMode ? new Announcements(context.memory) : undefined;
     this.dryRun = new Translator(detachedEnvironment(parts), parts.root);
     caches.listeners.push(this);
+    translator.beforeWalk = (access, regime) => this.isFirstUse(regime) && this.bind(access, regime);
   }
 
   reset(): void {
@@ -96,9 +97,8 @@ export class Audit implements InvalidationListener {
 
   /** The translator has just served a request. */
   served(access: Access, write: boolean, type: RequestType, outcome: Mapping | Fault): void {
-    const { context, pasidEntry, regime, mapping } = this.translator;
+    const { regime, mapping } = this.translator;
     this.duties.require('SRTP');
-    if (regime && this.isFirstUse(regime)) this.bind(access, regime, (pasidEntry ?? context)?.provenance ?? []);
     if (outcome.kind === 'fault') {
       checkFault(this.parts, outcome, this.translator.provenance);
       if (type === 'untranslated' && mapping) this.checkStaleDenial(access, write, mapping);
@@ -199,7 +199,8 @@ export class Audit implements InvalidationListener {
     return !this.used.has(thing) && Boolean(this.used.add(thing));
   }
 
-  private bind({ streamId, pasid }: Access, { did, first, second }: Regime, provenance: readonly Descriptor[]): void {
+  private bind({ streamId, pasid }: Access, { did, first, second }: Regime): void {
+    const { provenance = [] } = this.translator.pasidEntry ?? this.translator.context ?? {};
     const outer = second && `the second-stage table at ${hex(second.root)} (${second.levels.length} levels)`;
     if (outer) this.second.tags.bind(did, outer, provenance);
     if (first) {

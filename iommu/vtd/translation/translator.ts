@@ -54,6 +54,8 @@ export class Translator {
   pasid = 0;
   regime: Regime | undefined;
   mapping: Found<Mapping> | undefined;
+  /** Hears of a request's regime before anything is cached under its tags. */
+  beforeWalk: ((access: Access, regime: Regime) => void) | undefined;
 
   constructor(
     private readonly environment: Environment,
@@ -116,6 +118,7 @@ export class Translator {
     const regime = this.regimeOf(access, context);
     if (regime.kind === 'fault') return regime;
     this.regime = regime;
+    this.beforeWalk?.(access, regime);
     const privileged = access.pasid === NO_PASID ? context.ridPrivileged : access.privileged;
     if (privileged && !regime.supervisor) return fault('SPT.6', 'SRE');
 
