@@ -133,6 +133,7 @@ async function linux(spec: string, flags: LinuxFlags): Promise<void> {
   const { chooseKernel } = await import('../linux/kernel.js');
   const { resolveLoads } = await import('../linux/load.js');
   const { runOnMachine } = await import('../linux/run.js');
+  const { leaveOut } = await import('../linux/guest-test.js');
   const options = { ...machineOptions(flags), testDevices: flags.run === undefined && !flags.shell };
   const base = await loadMachine(spec, options);
   const work = await workFor(base, flags).finally(() => base.close());
@@ -158,7 +159,7 @@ async function linux(spec: string, flags: LinuxFlags): Promise<void> {
     if (variant && quiet) warn(`variant: ${variant.name}`);
     await runOnMachine(machine, {
       kernel,
-      work,
+      work: work.kind === 'tests' && !flags.test ? { ...work, tests: leaveOut(work.tests, variant?.without) } : work,
       load,
       add: flags.add ?? [],
       append: [variant?.append ?? '', ...(flags.append ?? [])],

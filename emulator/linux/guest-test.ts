@@ -96,3 +96,8 @@ export function selectGuestTests({ wanted, thorough, cpu, iommuTypes }: Selectio
   });
   return [...new Set(selected)];
 }
+
+/** @param paths The starts of paths below the folder of the bundled tests. */
+export function leaveOut(tests: readonly GuestTest[], paths: readonly string[] = []): GuestTest[] {
+  return tests.filter(({ file }) => !paths.some((path) => relative(GUEST_SOURCES, file).startsWith(path)));
+}

@@ -45,6 +45,8 @@ const variant = z.strictObject({
   append: text().default(''),
   caches: choice(...CACHE_MODES).optional(),
   cpus: integer(1, 8).optional(),
+  /** Bundled guest tests that it leaves out, by the start of their paths. */
+  without: list(text(256)).default([]),
 });
 
 const linux = z.strictObject({

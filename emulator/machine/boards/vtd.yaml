@@ -55,6 +55,7 @@ linux:
       set: { vtd0.enhancedRootPointers: false, vtd0.domainIds: 64 }
       caches: hoard
       cpus: 2
+      without: [pci/, nvme/]
     - name: legacy mode, lazy
       append: intel_iommu=sm_off iommu.strict=0
       set: { vtd0.enhancedRootPointers: false, vtd0.x2apic: false, vtd0.faultRecords: 1 }
@@ -63,6 +64,8 @@ linux:
       append: intel_iommu=sm_on
       set: { vtd0.cachingMode: true, vtd0.firstStage: false, vtd0.addressBits: 57, vtd0.maxAddressMask: 9 }
       caches: hoard
+      without: [pci/, nvme/, edu, vtd/recovery]
     - name: legacy caching mode, invalidation by registers
       append: intel_iommu=sm_off vfio_iommu_type1.allow_unsafe_interrupts=1 iommufd.allow_unsafe_interrupts=1
       set: { vtd0.cachingMode: true, vtd0.queuedInvalidation: false, vtd0.coherent: false }
+      without: [pci/, edu, iommufd/, vtd/recovery]

@@ -63,14 +63,15 @@ int main(int argc, char **argv)
 
 	check_equal(argc, 2);
 	bool plugs = !strcmp(argv[1], "plug");
-	/* Linux takes over a second for each card. */
-	int most = plugs ? 16 : 64;
+	bool binds = !strcmp(argv[1], "bind");
+	/* Linux takes up to a second for each device that it finds. */
+	int most = binds ? 64 : 16;
 
 	if (ids > most)
 		skip("it needs a unit with domainIds of at most %d", most);
 	if (plugs && !strstr(lab("devices", "root-port"), "slot0"))
 		skip("the machine has no root port named slot0");
 	for (int round = 0; round < ids + EXTRA_ROUNDS; round++)
-		(plugs ? plug_round : !strcmp(argv[1], "bind") ? bind_round : rescan_round)(id);
+		(plugs ? plug_round : binds ? bind_round : rescan_round)(id);
 	return 0;
 }
