@@ -23,6 +23,8 @@ export interface Description extends Omit<MachineFile, EntryList | 'msiControlle
   readonly blocks: readonly Entry[];
   readonly iommus: readonly Entry[];
   readonly devices: readonly Entry[];
+  /** The default devices that `--device` has replaced. */
+  readonly omitted: readonly Entry[];
   readonly locate: Locator;
 }
 
@@ -88,6 +90,7 @@ export function describeSource(source: MachineSource, overrides: Overrides): Des
     blocks,
     iommus,
     devices,
+    omitted: added.length > 0 ? entriesOf('defaultDevices') : [],
     locate,
   };
 }

@@ -90,6 +90,7 @@ export class Machine implements Board {
         () => description.locate(['pci']),
         () => this.pci?.finish(),
       );
+      this.checkNamedDevices();
       for (const fault of options.inject ?? []) this.inject(fault);
     } catch (error) {
       this.close();
@@ -202,6 +203,12 @@ export class Machine implements Board {
     const iommu = entry.build(() => type.create(context, properties));
     this.iommus.set(id, { type, iommu });
     this.place(entry, { id, type: type.name, role: 'iommu', properties }, iommu, base);
+  }
+
+  private checkNamedDevices(): void {
+    const { iommus, devices, omitted } = this.description;
+    const types = new Map([...omitted, ...devices].map(({ values }) => [String(values.id), String(values.type)]));
+    for (const entry of iommus) entry.build(() => this.iommu(String(entry.values.id)).checkDevices?.(types));
   }
 
   private createPci(): PciAssembly | undefined {

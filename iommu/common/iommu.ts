@@ -35,6 +35,8 @@ export interface Iommu<Master = unknown> extends PlatformComponent, TranslationA
   readonly injectable?: readonly FaultKind[];
   /** It is meant for one master and has one, so a device that names no IOMMU goes to the next if there is any. */
   readonly isOccupied?: boolean;
+  /** Throws InputError if a property names a device wrongly. `types` also has the default devices that are left out. */
+  checkDevices?(types: ReadonlyMap<string, string>): void;
   /** Connects a platform device, choosing for it whatever its entry leaves open. It throws InputError on a clash. */
   connectMaster?(id: string, master: Master): MasterPort;
 }

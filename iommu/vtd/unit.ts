@@ -9,6 +9,7 @@ import type {
 } from '../../devices/core/ats.js';
 import { addressOf, alignDown, PAGE_COUNT, PAGE_SIZE } from '../../devices/core/bits.js';
 import { NO_PASID, type DmaRequest, type DmaStatus } from '../../devices/core/dma.js';
+import { InputError } from '../../devices/core/errors.js';
 import { wordsOf } from '../../devices/core/layout.js';
 import { RegisterFile } from '../../devices/core/register-file.js';
 import type { Provenance } from '../common/descriptor.js';
@@ -83,6 +84,14 @@ export class RemappingUnit implements Iommu {
 
   connect(link: DeviceLink): void {
     this.parts.link = link;
+  }
+
+  checkDevices(types: ReadonlyMap<string, string>): void {
+    const { rmrrs, atsRootPorts = [] } = this.features;
+    const unknown = rmrrs.flatMap(({ devices }) => devices).find((id) => !types.has(id));
+    if (unknown) throw new InputError(`rmrrs names "${unknown}", which is no device of this machine`);
+    const other = atsRootPorts.find((id) => types.get(id) !== 'root-port');
+    if (other) throw new InputError(`atsRootPorts names "${other}", which is no root-port of this machine`);
   }
 
   dma(request: DmaRequest): DmaStatus {

@@ -108,3 +108,10 @@ test.each([
 ])('a map that no DMAR table can express is refused', (iommuMap, message) => {
   expect(() => acpiTables(createMachine(description(iommuMap)))).toThrow(message);
 });
+
+test.each([
+  [{ 'vtd0.rmrrs': [{ base: 0, size: 4096, devices: ['usb'] }] }, /rmrrs names "usb", which is no device/],
+  [{ 'vtd0.atsRootPorts': 'edu0' }, /atsRootPorts names "edu0", which is no root-port/],
+])('a property that names the wrong device is refused', (set, message) => {
+  expect(() => createMachine('vtd', { set })).toThrow(message);
+});

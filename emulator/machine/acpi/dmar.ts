@@ -111,6 +111,7 @@ function scopeEntry(type: number, id: number, bus: number, devfns: readonly numb
 
 function deviceScope(device: ComponentFacts | undefined): Bytes {
   if (!device) return [];
+  if (!device.path) throw new InputError(`a DMAR table cannot name ${device.id}, which is not a PCI device`);
   const path = (device.path as string[]).map((step) => parseDevfn(step) ?? 0);
   return scopeEntry(device.secondaryBus === undefined ? SCOPE.endpoint : SCOPE.hierarchy, 0, 0, path);
 }

@@ -265,10 +265,10 @@ describe('injected faults', () => {
     expect([lost.get(lost.status), lost.read32(0x34)]).toEqual([0n, 0x40]);
   });
 
-  test('a walk aborts once, and a fault record is lost once', () => {
+  test('a walk aborts once, and the fault records overflow early', () => {
     const aborting = struck('walk-abort');
     expect([aborting.read(0x1000), aborting.read(0x1000)]).toEqual(['fault 0x08', 0x5000]);
     const overflowing = struck('queue-overflow');
-    expect([overflowing.read(0), overflowing.read32(0x34)]).toEqual(['unrecorded', 1]);
+    expect([overflowing.read(0), overflowing.read(0)]).toEqual(['fault 0x06', 'unrecorded']);
   });
 });

@@ -65,8 +65,7 @@ export class FaultLog {
     const { file, counts, features, context } = this.parts;
     const index = this.next;
     const { low, high } = this.records[index];
-    const isFull = file.isSet(high.fields.F) || context.injector?.strikes('queue-overflow', context.id);
-    if (file.isSet(FSTS.PFO) || isFull) {
+    if (file.isSet(FSTS.PFO) || file.isSet(high.fields.F)) {
       counts.faultOverflows++;
       return this.event.raise(FSTS.PFO);
     }
@@ -87,9 +86,10 @@ export class FaultLog {
     file.setValue(high, words.subarray(2));
     this.next = (index + 1) % this.records.length;
     counts.faultsRecorded++;
-    if (file.isSet(FSTS.PPF)) return;
-    file.set(FSTS.FRI, index);
+    if (!file.isSet(FSTS.PPF)) file.set(FSTS.FRI, index);
     this.event.raise(FSTS.PPF);
+    // An overflow never comes without a pending fault, and drivers rely on that.
+    if (context.injector?.strikes('queue-overflow', context.id)) this.event.raise(FSTS.PFO);
   }
 
   private recordCleared(): void {
