@@ -23,7 +23,8 @@ static bool forgery_is_reported(const struct engine *engine)
 int main(void)
 {
 	char *id = find_engine("pci"), *unit = fact(id, "iommu"), *arguments = read_file("/proc/cmdline");
-	bool remaps = !strcmp(fact(unit, "interruptRemapping"), "true") && !strstr(arguments, "intremap=off");
+	bool remaps = !strcmp(fact(unit, "interruptRemapping"), "true") && !strcmp(fact(unit, "queuedInvalidation"), "true") &&
+		      !strstr(arguments, "intremap=off");
 	uint64_t legacy = counter(unit, "legacy"), all = counter(unit, "translations");
 	uint64_t remapped = counter(unit, "interruptsRemapped");
 	struct vfio vfio = vfio_open(fact(id, "sysfs"));
