@@ -5,7 +5,7 @@ import type { Words } from '../../../devices/core/layout.js';
 import { COMMANDS, SSEC, type CommandName } from '../layouts/commands.js';
 import type { CommandError } from '../layouts/registers.js';
 import type { Features } from '../properties.js';
-import { Fault, Transaction } from '../translation/transaction.js';
+import { Transaction } from '../translation/transaction.js';
 import type { Translator } from '../translation/translator.js';
 import type { AtsPort } from './ats.js';
 import type { Faults } from './faults.js';

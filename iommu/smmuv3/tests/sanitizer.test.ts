@@ -131,7 +131,10 @@ const DRIVERS = [
   }],
   ['unsafe-update', 'ASID and table change at once', (b, wrong) => {
     const { cd } = used(b);
-    if (!wrong) (b.poke(cd, 0n), b.run(CFGI_CD));
+    if (!wrong) {
+      b.poke(cd, 0n);
+      b.run(CFGI_CD);
+    }
     b.poke(cd, ...new Tables(b).cd(2));
     b.run(CFGI_CD);
   }],
@@ -151,8 +154,8 @@ const DRIVERS = [
   ['tag-reused', 'an ASID is handed on with no TLBI', (b, wrong) => {
     b.poke(used(b).ste, 1n);
     b.run(CFGI_STE, ...(wrong ? [] : [TLBI_ASID]));
-    b.stage1(undefined, { sid: 1 }).tables.map(0, MOVED, S1_RW);
-    b.dma(0, { sid: 1 });
+    b.stage1(undefined, { sid: 1 }).tables.map(0x1000, MOVED, S1_RW);
+    b.dma(0x1000, { sid: 1 });
   }],
   ['tag-reused', 'a VMID is handed on with no TLBI', (b, wrong) => {
     const { tables, ste } = b.start().stage2();
