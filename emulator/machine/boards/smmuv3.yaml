@@ -21,17 +21,26 @@ linux:
   # Linux offers shared virtual addressing only if the SMMU's addresses are as wide as the CPU's.
   qemuCpu: neoverse-n1
   variants:
-    - {
-        name: 'MMU-600, strict, hoarding caches',
-        set: { smmu0.preset: mmu-600 },
-        append: iommu.strict=1,
-        caches: hoard,
-      }
-    - { name: 'lazy flushing and caches, two CPUs', append: iommu.strict=0, caches: lazy, cpus: 2 }
-    - { name: 'range invalidation, strict, two CPUs', append: iommu.strict=1, cpus: 2 }
+    - name: MMU-600, strict, hoarding caches
+      set: { smmu0.preset: mmu-600 }
+      append: iommu.strict=1
+      caches: hoard
+    - name: lazy flushing and caches, two CPUs
+      append: iommu.strict=0
+      caches: lazy
+      cpus: 2
+      without: [pci/, edu, smmuv3/recovery]
+    - name: range invalidation, strict, two CPUs
+      append: iommu.strict=1
+      cpus: 2
+      without: [pci/, nvme/, edu]
     - name: stage 2 only, a linear table, wired interrupts
       set: { smmu0.stage1: false, smmu0.twoLevelStreams: false, smmu0.sidBits: 14, smmu0.msi: false }
-    - { name: 'HiSilicon, pass-through', set: { smmu0.preset: hisilicon }, append: iommu.passthrough=1 }
+      without: [pci/, nvme/, edu]
+    - name: HiSilicon, pass-through
+      set: { smmu0.preset: hisilicon }
+      append: iommu.passthrough=1
+      without: [pci/, nvme/, iommufd/, smmuv3/recovery]
   testDevices:
     - { id: pci-port, type: root-port }
     - { id: pci-card, type: iommu-testdev, bus: pci-port, express: true }

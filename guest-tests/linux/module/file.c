@@ -1,5 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 /* The device file: registers, handles and power. */
+#include <linux/dma-mapping.h>
 #include <linux/fs.h>
 #include <linux/io.h>
 #include <linux/module.h>
@@ -223,6 +224,8 @@ int engine_add(struct device *dev, void __iomem *registers)
 
 	if (!engine || !name)
 		return -ENOMEM;
+	/* The default of 64 KiB would keep pages of that size from being merged. */
+	dma_set_max_seg_size(dev, UINT_MAX);
 	engine->dev = dev;
 	engine->registers = registers;
 	engine->misc.minor = MISC_DYNAMIC_MINOR;

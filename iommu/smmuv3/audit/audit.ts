@@ -6,6 +6,7 @@ import { Trace } from '../../../devices/core/trace.js';
 import type { Cache, CacheEntry } from '../../common/cache.js';
 import type { Descriptor } from '../../common/descriptor.js';
 import { DeviceTlbs } from '../../sanitizer/device-tlb.js';
+import { IdLedger } from '../../sanitizer/id-ledger.js';
 import { configurationScopes } from '../interface/invalidation.js';
 import type { Unit } from '../interface/unit.js';
 import { COMMANDS, type CommandName } from '../layouts/commands.js';
@@ -33,6 +34,8 @@ export class Audit {
   readonly fields: FieldChecks;
   private readonly updates: Updates;
   private readonly stages: Record<1 | 2, StageWatch>;
+  /** The ASIDs of stage 1 and the VMIDs of stage 2. */
+  private readonly ids: Record<1 | 2, IdLedger>;
   private readonly combined: Cache<undefined, TlbTagField>;
   private readonly bystander: Bystander;
   /** The cache entries that have been through the checks for a first use. */
@@ -50,6 +53,10 @@ export class Audit {
     const owner = { ...context, trace: new Trace(context.clock) };
     watchConfiguration(auditor, caches);
     this.stages = { 1: watchStage(unit, 1), 2: watchStage(unit, 2) };
+    this.ids = {
+      1: new IdLedger(auditor, { noun: 'ASIDs', section: 'SMMUv3 §3.17', count: 2 ** features.asidBits }),
+      2: new IdLedger(auditor, { noun: 'VMIDs', section: 'SMMUv3 §3.17', count: 2 ** features.vmidBits }),
+    };
     this.combined = watchCombinedEntries(unit, owner);
     this.fields = new FieldChecks(unit);
     this.updates = new Updates(unit, owner);
@@ -87,11 +94,12 @@ export class Audit {
     const isNew = this.isFirstUse(stream);
     if (isNew) this.requireInvalidated('configuration');
     const second = stream.value.stage2;
-    if (isNew && second) this.bind([second], '', stream.provenance);
+    if (isNew && second) this.bind(stream.first, [second], '', stream.provenance);
     if (context && (this.isFirstUse(context) || isNew)) {
       const tables = context.value.ranges.flatMap(({ table }) => table ?? []);
       const under = second ? ` under the stage 2 table at ${hex(second.root.address)}` : '';
-      this.bind(tables, under, [...stream.provenance, ...context.provenance.filter((each) => !isPageTable(each))]);
+      const structures = [...stream.provenance, ...context.provenance.filter((each) => !isPageTable(each))];
+      this.bind(context.first, tables, under, structures);
       this.checkConfiguration(transaction);
     } else if (isNew) this.checkConfiguration(transaction);
 
@@ -167,14 +175,16 @@ export class Audit {
     this.updates.see(this.updates.contexts, context.first, structures[structures.length - 1], table);
   }
 
-  private bind(tables: PageTable[], under: string, provenance: readonly Descriptor[]): void {
+  private bind(user: number, tables: PageTable[], under: string, provenance: readonly Descriptor[]): void {
     const table = tables.at(0);
     if (!table) return;
-    const { world } = this.unit.caches.stage1.tlb.unpack(table.tag);
+    const { stage } = table.rules;
+    const { world, asid, vmid } = this.unit.caches.stage1.tlb.unpack(table.tag);
+    this.ids[stage].note(user, stage === 1 ? asid : vmid);
     this.requireInvalidated(world === WORLD.EL1 ? 'el1' : 'el2');
     this.updates.used(table);
     const roots = tables.map(({ root, inputBits, granule }) => `${hex(root.address)} (${inputBits} bits, ${granule})`);
-    this.stages[table.rules.stage].tags.bind(table.tag, `the table at ${roots.join(' and ')}${under}`, provenance, {
+    this.stages[stage].tags.bind(table.tag, `the table at ${roots.join(' and ')}${under}`, provenance, {
       space: table.space,
     });
   }

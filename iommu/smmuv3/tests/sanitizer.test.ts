@@ -166,6 +166,16 @@ const DRIVERS = [
     b.stage2(undefined, { sid: 1 });
     b.dma(0, { sid: 1 });
   }],
+  ['id-leak', 'ASIDs rise to the last', (b, wrong) => {
+    b.start();
+    for (const asid of [1, 2, 3, 0xffff, ...(wrong ? [] : [4])]) {
+      const { ste } = b.stage1(undefined, { asid });
+      b.run(CFGI_STE);
+      b.dma(0);
+      b.poke(ste, 1n);
+      b.run(CFGI_STE, [at(asid, 48) | 0x11n, 0n]);
+    }
+  }],
   ['contiguous-mismatch', 'a set lacks a page', (b, wrong) => {
     const { tables } = b.start().stage1();
     for (let i = 0; i < (wrong ? 15 : 16); i++) tables.map(i << 12, DATA + (i << 12), S1_RW | at(1, 52));
