@@ -20,6 +20,8 @@ defaultDevices:
 linux:
   # Linux offers shared virtual addressing only if the SMMU's addresses are as wide as the CPU's.
   qemuCpu: neoverse-n1
+  # The SMMU's wake-up events do not reach QEMU's CPU, so only the timer's event stream ends the driver's WFE.
+  append: clocksource.arm_arch_timer.evtstrm=1
   variants:
     - name: MMU-600, strict, hoarding caches
       set: { smmu0.preset: mmu-600 }
