@@ -156,6 +156,7 @@ async function linux(spec: string, flags: LinuxFlags): Promise<void> {
     const machine = await loadMachine(spec, { ...options, set, caches: flags.caches ?? variant?.caches });
     logFindings(machine);
     let failed = false;
+    const shouldStop = (): boolean => flags.failFast === true && (failed || machine.sanitizer.failed);
     if (variant && quiet) warn(`variant: ${variant.name}`);
     await runOnMachine(machine, {
       kernel,
@@ -165,6 +166,7 @@ async function linux(spec: string, flags: LinuxFlags): Promise<void> {
       append: [variant?.append ?? '', ...(flags.append ?? [])],
       cpus: flags.cpus ?? variant?.cpus ?? 1,
       timeoutS: flags.timeout ?? (flags.shell ? Infinity : DEFAULT_TIMEOUT_S),
+      shouldStop,
       onConsole: (text) => flags.console && process.stderr.write(text),
       onWarning: warn,
       onResult: (result) => {
@@ -176,7 +178,7 @@ async function linux(spec: string, flags: LinuxFlags): Promise<void> {
       },
     }).finally(() => machine.close());
     report.addFindings(machine.sanitizer.findings);
-    if (flags.failFast && (failed || machine.sanitizer.failed)) break;
+    if (shouldStop()) break;
   }
   process.exitCode = report.finish();
 }

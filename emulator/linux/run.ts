@@ -44,6 +44,8 @@ export interface RunOptions {
   readonly cpus: number;
   readonly timeoutS: number;
   readonly peer?: Peer;
+  /** Asked before each test. */
+  shouldStop?(): boolean;
   onConsole(text: string): void;
   onWarning(text: string): void;
   onResult(result: Outcome & { readonly name: string; readonly seconds: number }): void;
@@ -145,7 +147,10 @@ class Run {
 
   private async runTests(tests: readonly Prepared[]): Promise<void> {
     await this.record(BOOT_TEST, async () => outcomeOf(await this.setUp(), this.guest.log.takeProblems('drivers')));
-    for (const each of tests) await this.record(each.test.name, () => runTest(this.guest, this.options.kernel, each));
+    for (const each of tests) {
+      if (this.options.shouldStop?.()) return;
+      await this.record(each.test.name, () => runTest(this.guest, this.options.kernel, each));
+    }
   }
 
   private async runScript(script: Script): Promise<Outcome> {

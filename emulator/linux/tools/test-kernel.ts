@@ -193,6 +193,8 @@ export async function changedTestKernel(name: TestKernelName, file: string, text
   const folder = await cached(entry, async (result, scratch) => {
     const tree = join(scratch, 'build');
     await withLock(`test-kernels/${name}`, () => run('cp', ['-a', clean.buildTree, tree]));
+    const make = await kbuild(arch, clean.source, tree);
+    await keepObjtoolOld(make, tree);
     const [from, to] = [dirname(join(clean.source, file)), dirname(join(tree, file))];
     // A C file includes the header beside it, so it must come along.
     const users = file.endsWith('.h') ? readdirSync(from).filter((each) => each.endsWith('.c')) : [];
