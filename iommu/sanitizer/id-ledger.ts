@@ -30,13 +30,18 @@ export class IdLedger {
 
   /** @param user Tells apart those that have one ID at a time, such as a stream and a PASID. */
   note(user: number, id: number): void {
-    this.highest = Math.max(this.highest, id);
+    this.named(id);
     const known = this.users.get(user);
     if (known) {
       if (id < known.last) this.recycles = true;
       else if (id > known.last) known.rises++;
       known.last = id;
     } else if (this.users.size < MAX_USERS) this.users.set(user, { first: id, last: id, rises: 0 });
+  }
+
+  /** An ID has turned up with no user known, as in an invalidation. */
+  named(id: number): void {
+    this.highest = Math.max(this.highest, id);
   }
 
   private review(): void {

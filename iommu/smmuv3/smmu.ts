@@ -3,10 +3,9 @@ import type { DeviceLink, PageRequest, TranslationCompletion, TranslationRequest
 import type { JsonObject } from '../../devices/core/component.js';
 import { reference, type DeviceTreeNode } from '../../devices/core/device-tree.js';
 import { NO_PASID, type DmaRequest, type DmaStatus } from '../../devices/core/dma.js';
-import type { AnyLayout } from '../../devices/core/layout.js';
 import type { MmioHandler } from '../../devices/core/mmio.js';
 import { RegisterFile, type RegisterWrite } from '../../devices/core/register-file.js';
-import { TableReader, type Descriptor } from '../common/descriptor.js';
+import { FallibleReader } from '../common/fallible-reader.js';
 import type { Iommu, IommuContext, IommuType, MasterPort } from '../common/iommu.js';
 import { Auditor } from '../sanitizer/auditor.js';
 import { Audit } from './audit/audit.js';
@@ -26,20 +25,6 @@ import { Bystander, type DryRun } from './translation/dry-run.js';
 import type { Controls } from './translation/environment.js';
 import { Fault, Transaction } from './translation/transaction.js';
 import { Translator } from './translation/translator.js';
-
-/** Injects external aborts into translation table walks. */
-class FallibleReader extends TableReader {
-  constructor(private readonly context: IommuContext) {
-    super(context);
-  }
-
-  override read(name: string, layout: AnyLayout, address: number): Descriptor | undefined {
-    const { injector, id } = this.context;
-    return name.startsWith('stage') && injector?.strikes('walk-abort', id)
-      ? undefined
-      : super.read(name, layout, address);
-  }
-}
 
 export class Smmu implements Iommu<SmmuMaster> {
   readonly injectable = [
@@ -76,7 +61,7 @@ export class Smmu implements Iommu<SmmuMaster> {
       registers,
       controls: {} as Controls,
       caches: new Caches(context, features.tlbEntries),
-      reader: new FallibleReader(context),
+      reader: new FallibleReader(context, 'stage'),
       tally: createTally(),
       auditor,
       complain: complainTo(auditor),

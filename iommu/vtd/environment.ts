@@ -1,8 +1,8 @@
 /** Puts together what a unit's parts work with. */
-import type { AnyLayout } from '../../devices/core/layout.js';
 import type { RegisterFile } from '../../devices/core/register-file.js';
 import { Trace } from '../../devices/core/trace.js';
-import { TableReader, type Descriptor } from '../common/descriptor.js';
+import { TableReader } from '../common/descriptor.js';
+import { FallibleReader } from '../common/fallible-reader.js';
 import type { IommuContext } from '../common/iommu.js';
 import { Auditor } from '../sanitizer/auditor.js';
 import { Caches } from './caches.js';
@@ -11,17 +11,6 @@ import type { Parts } from './interface/parts.js';
 import { TTM } from './layouts/registers.js';
 import type { Features } from './properties.js';
 import type { Environment } from './translation/types.js';
-
-class FallibleReader extends TableReader {
-  constructor(private readonly context: IommuContext) {
-    super(context);
-  }
-
-  override read(name: string, layout: AnyLayout, address: number): Descriptor | undefined {
-    const { injector, id } = this.context;
-    return injector?.strikes('walk-abort', id) ? undefined : super.read(name, layout, address);
-  }
-}
 
 export function createParts(context: IommuContext, features: Features, file: RegisterFile): Parts {
   const auditor = new Auditor(context);

@@ -178,6 +178,7 @@ const CASES = [
   }],
   ['unanswered-request', 'a page request with no response', 'first', {}, ({ bench }, right) => {
     bench.write64(0xd0, bench.allocate());
+    bench.physicalFunction = SID;
     bench.requestPage(0, { group: 7 });
     bench.submit([word(9, at(SID, 16)), (right ? 7 : 6) << 3]);
   }],

@@ -156,12 +156,14 @@ export class Audit implements InvalidationListener {
   }
 
   firstStage(scope: Scope<'did' | 'pasid'>): void {
+    this.ids.named(scope.tag?.did ?? 0);
     this.checkCoversLargePage(this.first.tlb, scope);
   }
 
   secondStage(scope: Scope<'did'>, leafOnly: boolean): void {
     const did = scope.tag?.did;
     if (did === undefined) this.duties.invalidatedGlobally('IOTLB');
+    else this.ids.named(did);
     this.checkCoversLargePage(this.second.tlb, scope);
     this.announcements?.invalidated(did, scope.first, scope.last, leafOnly);
   }

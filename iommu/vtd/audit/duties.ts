@@ -15,7 +15,7 @@ export class Duties {
   private owed: Record<Pointer, GlobalInvalidation[]> = { SRTP: [], SIRTP: [] };
   /** Those that came before their turn. */
   private readonly early = new Set<GlobalInvalidation>();
-  private readonly openGroups = new Map<number, { request: PageRequest; generation: number | undefined }>();
+  private readonly openGroups = new Map<number, PageRequest>();
 
   constructor(private readonly parts: Parts) {
     parts.auditor.atCheckpoint(() => this.review());
@@ -65,13 +65,12 @@ export class Duties {
   pageRequestQueued(request: PageRequest): void {
     const { streamId, group, last, read, write } = request;
     if (!last || !(read || write) || this.openGroups.size >= MAX_OPEN_GROUPS) return;
-    const generation = this.parts.link?.cacheGeneration?.(streamId);
-    this.openGroups.set(streamId * 512 + group, { request: { ...request }, generation });
+    this.openGroups.set(streamId * 512 + group, { ...request });
   }
 
   answered(sid: number, { group, pasid }: PageResponse): void {
     const key = sid * 512 + group;
-    if (pasid === NO_PASID || pasid === this.openGroups.get(key)?.request.pasid) this.openGroups.delete(key);
+    if (pasid === NO_PASID || pasid === this.openGroups.get(key)?.pasid) this.openGroups.delete(key);
   }
 
   private review(): void {
@@ -81,10 +80,9 @@ export class Duties {
     if (file.isSet(PRS.PRO)) {
       violate('unanswered-request', '§7.4.1', 'PRS.PRO is still set after an overflow, so no page request is queued');
     }
-    for (const { request, generation } of this.openGroups.values()) {
-      const { device, streamId, group, page, pasid } = request;
-      // A device that has been reset or removed waits for nothing.
-      if (link?.cacheGeneration?.(streamId) !== generation) continue;
+    for (const { device, streamId, group, page, pasid } of this.openGroups.values()) {
+      // A device that has been removed waits for nothing.
+      if (link?.physicalFunction?.(streamId) === undefined) continue;
       auditor.violation('unanswered-request', 'VT-d §7.6', 'a page request', () => ({
         message: `${device} has had no answer to page request group ${group}, for ${hex(addressOf(page))}.`,
         needed:
