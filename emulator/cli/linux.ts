@@ -74,7 +74,7 @@ export function addLinuxCommand(program: Command): void {
     .option('--add <FILE>', "put a file or folder in the guest's working folder", collect)
     .option('--thorough', "boot once for each of the machine's hardware variants")
     .option('--variant <NAME>', 'boot only this one of those variants', collect)
-    .option('--fail-fast', 'stop after the first boot with a failure or a finding')
+    .option('--fail-fast', 'stop at the first failure or finding')
     .option(
       '--timeout <S>',
       `the longest that one boot may last; ${DEFAULT_TIMEOUT_S} unless given, no limit for --shell`,

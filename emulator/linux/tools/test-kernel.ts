@@ -7,6 +7,7 @@ import {
   readdirSync,
   rmSync,
   statSync,
+  utimesSync,
   writeFileSync,
 } from 'node:fs';
 import { availableParallelism } from 'node:os';
@@ -182,6 +183,16 @@ export async function testKernel(name: TestKernelName, options: { rebuild?: bool
   };
 }
 
+/** objtool is built anew in a tree that has moved, and every object file that is older than it would follow. */
+async function keepObjtoolOld(make: Make, tree: string): Promise<void> {
+  const folder = join(tree, 'tools/objtool');
+  if (!existsSync(folder)) return;
+  const { mtime } = statSync(join(folder, 'objtool'));
+  await make('tools/objtool');
+  for (const name of readdirSync(folder, { recursive: true, encoding: 'utf8' }))
+    utimesSync(join(folder, name), mtime, mtime);
+}
+
 /**
  * The image of a test kernel in which one source file has other text. It is built in a copy of the build tree, where
  * Kbuild looks for a file first, so the shared source never changes.
@@ -200,9 +211,7 @@ export async function changedTestKernel(name: TestKernelName, file: string, text
     const users = file.endsWith('.h') ? readdirSync(from).filter((each) => each.endsWith('.c')) : [];
     for (const each of users) copyFileSync(join(from, each), join(to, each));
     writeFileSync(join(to, basename(file)), text);
-    await (
-      await kbuild(arch, clean.source, tree)
-    )(IMAGES[arch]);
+    await make(IMAGES[arch]);
     copyFileSync(imageIn(tree, arch), join(result, 'image'));
   });
   return join(folder, 'image');
