@@ -4,12 +4,13 @@ import type { TestKernelName } from '../../emulator/linux/tools/index.js';
 import type { Rule } from '../../iommu/sanitizer/rules.js';
 import type { Edit } from './edit.js';
 
+/** Bugs run on the first board, and clean kernels on all. */
 export const TARGETS = {
-  smmuv3: { board: 'smmuv3', kernel: 'arm64' },
-  vtd: { board: 'vtd', kernel: 'amd64' },
-  m4u: { board: 'mt8173', kernel: 'arm64' },
-  omap: { board: 'dra7', kernel: 'armhf' },
-} as const satisfies Record<string, { board: string; kernel: TestKernelName }>;
+  smmuv3: { boards: ['smmuv3'], kernel: 'arm64' },
+  vtd: { boards: ['vtd'], kernel: 'amd64' },
+  m4u: { boards: ['mt8173', 'mt8192'], kernel: 'arm64' },
+  omap: { boards: ['dra7'], kernel: 'armhf' },
+} as const satisfies Record<string, { boards: readonly string[]; kernel: TestKernelName }>;
 
 /** By the kind of bug. A catch by any other rule, or by a failing test, counts as caught but not as explained. */
 export const RIGHT_RULES = {

@@ -3,6 +3,7 @@ import { existsSync, readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { Command } from 'commander';
 import { writeOutput } from '../../emulator/cli/output.js';
+import { runOnPeer } from '../../emulator/linux/peer.js';
 import { runLinux, type LinuxRun } from '../../emulator/linux/testing.js';
 import { changedTestKernel, testKernel } from '../../emulator/linux/tools/index.js';
 import { cachePath } from '../../emulator/paths.js';
@@ -11,8 +12,10 @@ import { applyEdits } from './edit.js';
 import { isCounted, RECORDS, RIGHT_RULES, TARGETS, type BugRecord } from './records.js';
 
 type Iommu = BugRecord['iommu'];
+type Result = Pick<LinuxRun, 'status' | 'failed' | 'findings' | 'tests'>;
 
-const STEPS = ['build', 'clean', 'bugs', 'table'];
+const STEPS = ['build', 'clean', 'bugs', 'peer', 'seeds', 'table'];
+const SEEDS = [1, 2, 3];
 
 const command = new Command('npm run bugs --')
   .argument('[PATTERN...]', 'only the records with this text in their id')
@@ -25,8 +28,8 @@ if (!steps.every((step) => STEPS.includes(step))) command.error(`the steps are $
 
 const resultPath = (name: string): string => cachePath('driver-bugs', `${name}.json`);
 
-function stored(name: string): LinuxRun | undefined {
-  return existsSync(resultPath(name)) ? (JSON.parse(readFileSync(resultPath(name), 'utf8')) as LinuxRun) : undefined;
+function stored(name: string): Result | undefined {
+  return existsSync(resultPath(name)) ? (JSON.parse(readFileSync(resultPath(name), 'utf8')) as Result) : undefined;
 }
 
 async function imageWith({ iommu, file, function: name, edit }: BugRecord): Promise<string> {
@@ -35,17 +38,37 @@ async function imageWith({ iommu, file, function: name, edit }: BugRecord): Prom
   return changedTestKernel(kernel, file, applyEdits(source, name, [edit].flat()));
 }
 
-/** The same command for every kernel of a board. */
-async function boot(name: string, iommu: Iommu, image?: string): Promise<void> {
-  const { board, kernel } = TARGETS[iommu];
-  const clean = await testKernel(kernel);
-  const files = ['--kernel', image ?? clean.image, '--modules', clean.modules, '--kernel-build', clean.buildTree];
-  const run = await runLinux([board, '--thorough', '--fail-fast', ...files]);
+function store(name: string, run: Result): void {
   writeOutput(resultPath(name), JSON.stringify(run, undefined, 2));
   console.error(`${name}: ${verdictOf(run)} (${resultPath(name)})`);
 }
 
-function verdictOf({ status, findings, failed }: LinuxRun): string {
+/** The same command for every kernel of a board. */
+async function boot(
+  iommu: Iommu,
+  image?: string,
+  board: string = TARGETS[iommu].boards[0],
+  ...more: string[]
+): Promise<Result> {
+  const clean = await testKernel(TARGETS[iommu].kernel);
+  const files = ['--kernel', image ?? clean.image, '--modules', clean.modules, '--kernel-build', clean.buildTree];
+  return runLinux([board, '--thorough', '--fail-fast', ...files, ...more]);
+}
+
+/** The guest tests that can run on QEMU's own IOMMU and devices. */
+async function bootOnPeer(iommu: 'smmuv3' | 'vtd', image?: string): Promise<Result> {
+  const clean = await testKernel(TARGETS[iommu].kernel);
+  const tests = await runOnPeer(iommu, { kernel: image ?? clean.image, modules: clean.modules });
+  const failed = tests.filter(({ status }) => status === 'failed').map(({ name }) => name);
+  return { status: failed.length > 0 ? 1 : 0, failed, findings: [], tests };
+}
+
+/** A run counts only beside a clean kernel's that passed. */
+function counting(prefix: string, { id, iommu }: BugRecord): Result | undefined {
+  return stored(`${prefix}clean-${iommu}`)?.status === 0 ? stored(`${prefix}${id}`) : undefined;
+}
+
+function verdictOf({ status, findings, failed }: Result): string {
   if (status === 0) return 'passes';
   const rules = [...new Set(findings.map(({ rule }) => `\`${rule}\``))];
   return rules.length > 0 ? rules.join(', ') : `test: ${failed.join('; ')}`;
@@ -53,23 +76,48 @@ function verdictOf({ status, findings, failed }: LinuxRun): string {
 
 function printTable(): void {
   const rows = records.map((record) => {
-    const run = stored(`clean-${record.iommu}`)?.status === 0 ? stored(record.id) : undefined;
+    const run = counting('', record);
+    const peer = counting('peer-', record);
+    const onPeer = peer && (peer.status === 0 ? 'missed' : 'noticed');
     const right: readonly string[] = RIGHT_RULES[record.kind];
     const caught = run?.status === 1;
     const explained = caught && run.findings.some(({ rule }) => right.includes(rule));
     const verdict = !run ? 'no run beside a clean one' : caught ? verdictOf(run) : 'missed';
-    return { record, caught, explained, line: `| ${record.id} | ${verdict} | ${explained ? 'yes' : 'no'} |` };
+    return {
+      record,
+      caught,
+      explained,
+      line: `| ${record.id} | ${verdict} | ${explained ? 'yes' : 'no'} | ${onPeer ?? ''} |`,
+    };
   });
   const counted = rows.filter(({ record }) => isCounted(record));
   const share = (key: 'caught' | 'explained'): string =>
     `${counted.filter((row) => row[key]).length} of ${counted.length}`;
-  console.log(['| bug | caught by | right cause |', '| --- | --- | --- |', ...rows.map(({ line }) => line)].join('\n'));
+  console.log(
+    [
+      "| bug | caught by | right cause | on QEMU's IOMMU |",
+      '| --- | --- | --- | --- |',
+      ...rows.map(({ line }) => line),
+    ].join('\n'),
+  );
   console.log(`\n${share('caught')} caught, ${share('explained')} by a finding that names the right cause.`);
 }
 
+async function score(iommu: Iommu): Promise<void> {
+  const own = records.filter((record) => record.iommu === iommu);
+  if (steps.includes('build')) for (const record of own) console.error(`${record.id}: ${await imageWith(record)}`);
+  if (steps.includes('clean')) store(`clean-${iommu}`, await boot(iommu));
+  if (steps.includes('bugs')) for (const record of own) store(record.id, await boot(iommu, await imageWith(record)));
+  if (steps.includes('peer') && (iommu === 'smmuv3' || iommu === 'vtd')) {
+    store(`peer-clean-${iommu}`, await bootOnPeer(iommu));
+    for (const record of own) store(`peer-${record.id}`, await bootOnPeer(iommu, await imageWith(record)));
+  }
+  for (const board of steps.includes('seeds') ? TARGETS[iommu].boards : []) {
+    for (const seed of SEEDS)
+      store(`${board}-seed-${seed}`, await boot(iommu, undefined, board, '--cpus', '2', '--seed', `${seed}`));
+  }
+}
+
 setUp();
-if (steps.includes('build')) for (const record of records) console.error(`${record.id}: ${await imageWith(record)}`);
-if (steps.includes('clean'))
-  for (const iommu of new Set(records.map((each) => each.iommu))) await boot(`clean-${iommu}`, iommu);
-if (steps.includes('bugs')) for (const record of records) await boot(record.id, record.iommu, await imageWith(record));
+for (const iommu of new Set(records.map((record) => record.iommu))) await score(iommu);
 if (steps.includes('table')) printTable();
