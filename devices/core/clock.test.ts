@@ -8,7 +8,9 @@ it('fires timers by deadline and then by arming, whatever was re-armed or cancel
     fc.property(fc.array(step, { maxLength: 80, size: 'max' }), (steps) => {
       const clock = new Clock();
       const fired = [];
-      const timers = Array.from({ length: 16 }, (_, index) => clock.timer(`t${index}`, () => fired.push([index, clock.now])));
+      const timers = Array.from({ length: 16 }, (_, index) =>
+        clock.timer(`t${index}`, () => fired.push([index, clock.now])),
+      );
       const expected = new Map();
       for (const { timer, delay } of steps) {
         expected.delete(timer);

@@ -58,13 +58,21 @@ it('reaches registers only after the device has returned, but a doorbell at once
   expect([channel.write(0, 8 * GiB + 2, Uint8Array.of(1, 0, 2, 0, 0, 0)), seen.length]).toEqual(['pending', 0]);
   clock.runDue();
   expect(channel.write(0, 9 * GiB + 0x40, Uint8Array.of(88, 0, 0, 0))).toBe('done');
-  expect(seen).toEqual([[2, 2, 1], [4, 4, 2], [9 * GiB + 0x40, 88]]);
+  expect(seen).toEqual([
+    [2, 2, 1],
+    [4, 4, 2],
+    [9 * GiB + 0x40, 88],
+  ]);
   expect([channel.write(0, 10 * GiB, data), channel.fault]).toEqual(['faulted', 'no-target']);
 });
 
 it('updates a descriptor only if software has not changed it', () => {
   const { memory } = setUp();
   memory.write64(8, 5n);
-  expect([memory.compareAndSwap(8, 4n, 6n), memory.compareAndSwap(8, 5n, 7n), memory.read64(8)]).toEqual(['changed', 'done', 7n]);
+  expect([memory.compareAndSwap(8, 4n, 6n), memory.compareAndSwap(8, 5n, 7n), memory.read64(8)]).toEqual([
+    'changed',
+    'done',
+    7n,
+  ]);
   expect(() => memory.mapRam('more', GiB, new Ram(4096))).toThrow('more (0x40000000 to 0x40000fff) overlaps RAM');
 });

@@ -9,16 +9,22 @@ describe('fields', () => {
   it('read and write exactly their own bits, wherever they lie', () => {
     const words = fc.uint32Array({ minLength: 4, maxLength: 4 });
     fc.assert(
-      fc.property(words, fc.nat(63), fc.integer({ min: 1, max: 64 }), fc.bigInt(0n, 2n ** 64n - 1n), (before, low, width, wide) => {
-        const field = bits(low + width - 1, low);
-        const value = BigInt.asUintN(width, wide);
-        const after = before.slice();
-        field.set(after, width <= 53 ? Number(value) : value);
-        const mask = ((1n << BigInt(width)) - 1n) << BigInt(low);
-        expect(asBigInt(after)).toBe((asBigInt(before) & ~mask) | (value << BigInt(low)));
-        expect(field.getBig(after)).toBe(value);
-        if (width <= 53) expect(field.get(after)).toBe(Number(value));
-      }),
+      fc.property(
+        words,
+        fc.nat(63),
+        fc.integer({ min: 1, max: 64 }),
+        fc.bigInt(0n, 2n ** 64n - 1n),
+        (before, low, width, wide) => {
+          const field = bits(low + width - 1, low);
+          const value = BigInt.asUintN(width, wide);
+          const after = before.slice();
+          field.set(after, width <= 53 ? Number(value) : value);
+          const mask = ((1n << BigInt(width)) - 1n) << BigInt(low);
+          expect(asBigInt(after)).toBe((asBigInt(before) & ~mask) | (value << BigInt(low)));
+          expect(field.getBig(after)).toBe(value);
+          if (width <= 53) expect(field.get(after)).toBe(Number(value));
+        },
+      ),
       { seed: 1, numRuns: 500 },
     );
   });

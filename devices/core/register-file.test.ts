@@ -5,7 +5,11 @@ import { register } from './register.js';
 import { RegisterFile } from './register-file.js';
 
 const REG = {
-  COMMAND: register(0, { Enable: bit(0), Go: bit(1).with({ access: 'wo' }), Id: bits(15, 8).with({ access: 'ro', reset: 0x42 }) }, { bytes: 2 }),
+  COMMAND: register(
+    0,
+    { Enable: bit(0), Go: bit(1).with({ access: 'wo' }), Id: bits(15, 8).with({ access: 'ro', reset: 0x42 }) },
+    { bytes: 2 },
+  ),
   STATUS: register(2, { A: bit(0), B: bit(8).with({ sticky: true }) }, { bytes: 2, access: 'w1c' }),
   BASE: register(8, { Address: address(51, 12) }),
 };
@@ -26,7 +30,10 @@ it('calls a hook once for a 64-bit write, with the bits as written', () => {
   file.onWrite(REG.COMMAND, (write) => seen.push([write.written(REG.COMMAND.Go), write.covers(REG.COMMAND.Id)]));
   file.write64(8, 0xffff_ffff_ffff_ffffn);
   file.write(0, 1, 2);
-  expect(seen).toEqual([[0, 0xf_ffff_ffff_f000], [1, false]]);
+  expect(seen).toEqual([
+    [0, 0xf_ffff_ffff_f000],
+    [1, false],
+  ]);
   expect(file.read64(8)).toBe(0xf_ffff_ffff_f000n);
 });
 
