@@ -134,6 +134,14 @@ static unsigned long interrupts_on(int irq, int cpu)
 	return count;
 }
 
+static bool arrives_on(const struct engine *engine, struct interrupt interrupt, int cpu)
+{
+	unsigned long before = interrupts_on(interrupt.irq, cpu);
+
+	check_interrupt(engine, interrupt.event);
+	return interrupts_on(interrupt.irq, cpu) > before;
+}
+
 static void test_interrupt(struct engine *engine)
 {
 	struct interrupt interrupt = request_interrupt(engine);
@@ -144,8 +152,8 @@ static void test_interrupt(struct engine *engine)
 		int cpu = turn % cpus;
 
 		write_file(format("/proc/irq/%d/smp_affinity_list", interrupt.irq), format("%d", cpu));
-		/* Without remapping, x86 moves an interrupt only when the next one comes. */
-		check_interrupt(engine, interrupt.event);
+		/* x86 may put a move off until a later interrupt, for as long as the one before is being cleaned up. */
+		wait_until(arrives_on(engine, interrupt, cpu));
 		unsigned long before = interrupts_on(interrupt.irq, cpu);
 
 		check_interrupt(engine, interrupt.event);
