@@ -75,6 +75,7 @@ export class Guest {
     private readonly peer?: Peer,
   ) {
     this.lab = new Lab(machine, this.agent.log, peer === undefined);
+    if (!peer) this.agent.log.follow(machine.trace.fault.events);
     this.failure = new Promise((_, reject) => (this.fail = reject));
     this.failure.catch(() => undefined);
   }

@@ -1,3 +1,4 @@
+import { Subject } from 'rxjs';
 import { expect, test } from 'vitest';
 import { KernelLog } from './kernel-log.js';
 
@@ -47,4 +48,19 @@ test.each([
   expect(log.claimFault(0x4560000n)).toBeDefined();
   expect(log.claimFault(0x4560000n)).toBeUndefined();
   expect(log.takeProblems('drivers')).toBeUndefined();
+});
+
+test('a late report of an expected fault does not fail the next test, but a new fault does', () => {
+  const [log, faults] = [new KernelLog(), new Subject()];
+  const verdictOnReport = () => {
+    log.add('3,0,1000,-;DMAR: DRHD: handling fault status reg 202');
+    return log.takeProblems('drivers');
+  };
+  log.follow(faults);
+  log.claimFault(0x1000n);
+  faults.next({});
+  expect(log.takeProblems('drivers')).toBeUndefined();
+  expect(verdictOnReport()).toBeUndefined();
+  faults.next({});
+  expect(verdictOnReport()).toContain('handling fault status');
 });

@@ -1,4 +1,5 @@
 /** Judges the kernel's log, which init forwards record by record. */
+import type { Observable } from 'rxjs';
 
 const LEVEL = { error: 3, warning: 4 } as const;
 const MAX_LINES = 100_000;
@@ -53,6 +54,15 @@ function isProblem({ level, text }: Line, strictness: Strictness): boolean {
 export class KernelLog {
   private lines: Line[] = [];
   private allowed: RegExp[] = [];
+  /** An earlier test expected faults, and there has been none since: a report can only be a late one of those. */
+  private faultsExcused = false;
+  private seesFaults = false;
+
+  /** Learns of each fault from the models themselves. */
+  follow(faults: Observable<unknown>): void {
+    this.seesFaults = true;
+    faults.subscribe(() => (this.faultsExcused = false));
+  }
 
   /** Takes a record as /dev/kmsg gives it: `PRIORITY,SEQUENCE,TIME,FLAGS;TEXT`. */
   add(record: string): void {
@@ -96,6 +106,8 @@ export class KernelLog {
   /** Returns the log from the first unexpected line on, if there is one, and starts afresh. */
   takeProblems(strictness: Strictness): string | undefined {
     const { lines, allowed } = this;
+    if (this.faultsExcused) allowed.push(FAULT_REPORT);
+    this.faultsExcused = this.seesFaults && allowed.includes(FAULT_REPORT);
     this.lines = [];
     this.allowed = [];
     const first = lines.findIndex(

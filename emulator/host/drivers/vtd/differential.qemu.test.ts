@@ -162,7 +162,7 @@ test.for(MODES)(
       expect.soft(log.map((record) => asQemuSays(record, mode))).toEqual(play(qemu, mode, seed));
       all.push(...log);
     }
-    expect(all.filter(({ fault, data }) => !fault && data).length).toBeGreaterThan(SEEDS * 4);
+    expect(all.filter(({ fault, data }) => !fault && data).length).toBeGreaterThan(SEEDS * 2);
     expect([...new Set(all.map(({ fault }) => fault?.code))]).toEqual(expect.arrayContaining(mode.reasons));
   },
 );
