@@ -93,7 +93,7 @@ test.each(Object.keys(BOARDS))('no garbage makes %s throw or hang, or outlasts a
       expect(dump(bench)).toEqual(fresh);
       expect([bench.interrupt, bench.dma(DATA, DATA)]).toEqual([false, 'ok']);
     }),
-    { seed: 6, numRuns: 60 },
+    { seed: 6, numRuns: 120 },
   );
   expect(Math.min(...Object.values(seen))).toBeGreaterThan(20);
 });
