@@ -30,8 +30,17 @@ static _Noreturn void end_test(int status, const char *pattern, va_list argument
 
 void fail(const char *pattern, ...)
 {
+	static bool failing;
 	va_list arguments;
+	int error = errno;
 
+	/* The end of the test would tear down the evidence. A deferred flush takes up to a second. */
+	if (!failing) {
+		failing = true;
+		usleep(1200000);
+		lab("checkpoint");
+	}
+	errno = error;
 	va_start(arguments, pattern);
 	end_test(1, pattern, arguments);
 }

@@ -45,8 +45,10 @@ static int get_irq(struct device *dev)
 
 static void put_irq(struct device *dev)
 {
+#ifdef CONFIG_PCI
 	if (dev_is_pci(dev))
 		pci_free_irq_vectors(to_pci_dev(dev));
+#endif
 }
 
 static void release_interrupt(struct engine *engine, struct object *object)
