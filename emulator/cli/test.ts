@@ -17,16 +17,27 @@ export function addTestCommand(program: Command): void {
     .argument('[PATTERN or FILE...]', "scenario files or folders, and text to look for in a scenario's name or path")
     .option('--machine <MACHINE>', 'a board, a machine file, or all for every board')
     .option('--list', 'list the scenarios without running them')
-    .addHelpText('after', examples('test', 'test unmap --machine smmuv3 --caches hoard', 'test my-scenario.ts --json'))
+    .addHelpText(
+      'after',
+      examples(
+        'test',
+        'test --machine all',
+        'test unmap --machine smmuv3 --caches hoard',
+        'test my-scenario.ts --json',
+      ),
+    )
     .action(test);
   addMachineOptions(addReportOptions(command), 'error');
 }
 
 async function test(selectors: string[], flags: TestFlags): Promise<void> {
-  const { findScenarios } = await import('../scenarios/find.js');
+  const { findQuickSet, findScenarios } = await import('../scenarios/find.js');
   const { planRuns } = await import('../scenarios/plan.js');
   const { runScenario } = await import('../scenarios/run.js');
-  const runs = await planRuns(await findScenarios(selectors), flags.machine, machineOptions(flags));
+  const quick = selectors.length === 0 && flags.machine === undefined;
+  const scenarios = await (quick ? findQuickSet() : findScenarios(selectors));
+  if (quick) process.stderr.write('This is the quick set. --machine all runs every scenario on every board.\n');
+  const runs = await planRuns(scenarios, flags.machine, machineOptions(flags));
   if (runs.length === 0)
     throw new InputError(`none of these scenarios is for ${flags.machine ?? 'a board with these options'}`);
 

@@ -15,6 +15,8 @@ export interface FoundScenario extends Scenario {
 }
 
 const BUNDLED = packagePath('dist/guest-tests/scenarios');
+/** Those that are about no one architecture. */
+const QUICK_SET = join(BUNDLED, 'generic');
 const SCRIPT = /\.m?[jt]s$/;
 
 /** @param selectors Files, folders, and text to look for in the names and paths of the scenarios. */
@@ -22,13 +24,13 @@ export async function findScenarios(selectors: readonly string[]): Promise<Found
   const isPath = (selector: string): boolean => SCRIPT.test(selector) || (selector.includes('/') && isFolder(selector));
   const paths = selectors.filter(isPath);
   const patterns = selectors.filter((selector) => !isPath(selector));
-  const found = paths.length > 0 ? await loadOwn(paths) : await loadBundled();
+  const found = paths.length > 0 ? await loadOwn(paths) : await loadBundled(BUNDLED);
 
   const matches = ({ name, file, bundled }: FoundScenario, pattern: string): boolean =>
     [name, bundled ? relative(BUNDLED, file) : file].some((text) => text.toLowerCase().includes(pattern.toLowerCase()));
   const unmatched = patterns.find((pattern) => !found.some((scenario) => matches(scenario, pattern)));
   if (unmatched !== undefined) {
-    const hint = isFolder(unmatched) ? `write ${unmatched}/ for the folder` : '--list shows them all';
+    const hint = isFolder(unmatched) ? `write ${unmatched}/ for the folder` : '--machine all --list shows them all';
     throw new InputError(`no scenario matches ${quote(unmatched)}; ${hint}`);
   }
   return patterns.length === 0
@@ -66,12 +68,16 @@ function scenariosOf(file: string, exported: unknown[], { bundled = false, inFol
   return exported.map((scenario) => ({ ...scenario, file, bundled }));
 }
 
-async function loadBundled(): Promise<FoundScenario[]> {
+export function findQuickSet(): Promise<FoundScenario[]> {
+  return loadBundled(QUICK_SET);
+}
+
+async function loadBundled(folder: string): Promise<FoundScenario[]> {
   const load = async (file: string): Promise<FoundScenario[]> => {
     const module = (await import(pathToFileURL(file).href)) as { default?: unknown };
     return scenariosOf(file, [module.default].flat(), { bundled: true });
   };
-  return (await Promise.all(scriptsIn(BUNDLED).map(load))).flat();
+  return (await Promise.all(scriptsIn(folder).map(load))).flat();
 }
 
 async function loadOwn(paths: readonly string[]): Promise<FoundScenario[]> {

@@ -37,7 +37,9 @@ export async function planRuns(
 ): Promise<Run[]> {
   const single = chosen !== undefined && chosen !== 'all';
   const others = boardNames().filter((name) => name !== FIRST_BOARD);
-  const candidates = await examineAll(single ? [chosen] : [FIRST_BOARD, ...others], options);
+  const enough = (found: Candidate[]): boolean =>
+    chosen === undefined && scenarios.every((scenario) => found.some((candidate) => suits(scenario, candidate)));
+  const candidates = await examineAll(single ? [chosen] : [FIRST_BOARD, ...others], options, enough);
   const changed = single || options.devices !== undefined || options.set !== undefined;
 
   const runs = scenarios.flatMap((scenario): Run[] => {
@@ -87,12 +89,17 @@ function suits(scenario: FoundScenario, candidate: Candidate): boolean {
 }
 
 /** An option such as `--set smmu0.stage2=false` fits only some boards, and so selects them. */
-async function examineAll(machines: string[], options: MachineOptions): Promise<Candidate[]> {
+async function examineAll(
+  machines: string[],
+  options: MachineOptions,
+  enough: (found: Candidate[]) => boolean,
+): Promise<Candidate[]> {
   const candidates: Candidate[] = [];
   const refusals: InputError[] = [];
   for (const machine of machines) {
     try {
       candidates.push(await examine(machine, options));
+      if (enough(candidates)) break;
     } catch (error) {
       if (!(error instanceof InputError)) throw error;
       refusals.push(error);
