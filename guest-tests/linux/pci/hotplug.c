@@ -41,7 +41,8 @@ static void yank_while_open(const char *sysfs)
 
 	vfio_enable_interrupts(vfio.device, VFIO_PCI_REQ_IRQ_INDEX, 1, &request);
 	check(dma_arrives(vfio, registers));
-	lab("yank", CARD);
+	lab("inject", "device-removal,target=" CARD);
+	dma_arrives(vfio, registers);
 	check_equal(read32(registers, TESTDEV_LENGTH), 0xffffffff);
 	check(take_events(request, PATIENCE));
 	munmap(registers, getpagesize());
