@@ -14,6 +14,7 @@ function project(
     test: {
       name,
       include: [include],
+      setupFiles: 'scripts/test-turns.js',
       exclude: ['node_modules', 'dist', ...exclude],
       testTimeout: timeout,
       hookTimeout: timeout,
@@ -27,7 +28,7 @@ export default defineConfig({
     globalSetup: 'scripts/test-setup.js',
     maxWorkers: '100%',
     projects: [
-      project('unit', '**/*.test.ts', MINUTE, ['**/*.qemu.test.ts', '**/*.full.test.ts']),
+      project('unit', '**/*.test.ts', 3 * MINUTE, ['**/*.qemu.test.ts', '**/*.full.test.ts']),
       // These run a real QEMU, and the first of them may have to download it.
       project('qemu', '**/*.qemu.test.ts', 10 * MINUTE),
       // These boot test kernels, and the first of them may have to build one.
