@@ -4,7 +4,7 @@ import type { Clock, Timer } from './clock.js';
 import type { DmaRequest, DmaRoute, DmaStatus, PendingDma } from './dma.js';
 import { InputError } from './errors.js';
 import { bytesOf } from './layout.js';
-import { read64, write64, type MmioHandler } from './mmio.js';
+import { copyRegisters, read64, write64, type MmioHandler } from './mmio.js';
 import type { Ram } from './ram.js';
 
 /** Has either `ram` or `mmio`. */
@@ -181,12 +181,9 @@ export class AddressSpace implements DmaRoute {
       const at = address + done;
       const region = this.find(at);
       const end = region ? region.base + region.size : (this.list[this.indexAfter(at)]?.base ?? Infinity);
-      let count = Math.min(data.length - done, end - at);
+      const count = Math.min(data.length - done, end - at);
       if (region?.mmio) {
-        count = count >= 4 && at % 4 === 0 ? 4 : count >= 2 && at % 2 === 0 ? 2 : 1;
-        const bytes = Buffer.from(data.buffer, data.byteOffset + done, count);
-        if (write) region.mmio.write(at - region.base, count, bytes.readUIntLE(0, count));
-        else bytes.writeUIntLE((region.mmio.read(at - region.base, count) >>> 0) % 256 ** count, 0, count);
+        copyRegisters(region.mmio, at - region.base, write, data.subarray(done, done + count));
       } else if (region?.ram && !(write && region.ram.readOnly)) {
         region.ram.copy(write, at - region.base, data, done, count);
       }
