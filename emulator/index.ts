@@ -4,13 +4,14 @@
 // Machines and scenarios: docs/machines.md, docs/scenarios.md.
 export { InputError } from '../devices/core/errors.js';
 export type { Finding } from '../iommu/common/sanitizer.js';
-export { createMachine, loadMachine, type MachineOptions } from './machine/create.js';
+export { createMachine, type MachineOptions } from './machine/create.js';
+export { loadMachine } from './snapshot/load.js';
 export type { Machine } from './machine/machine.js';
 export { scenario, type Scenario, type ScenarioContext, type ScenarioOptions } from './scenarios/scenario.js';
 
 // Traces: docs/traces.md.
 export type { TraceEvent, TraceKind } from '../devices/core/trace.js';
-export { StoredFileError } from './framing.js';
+export { StoredFileError } from './util/framing.js';
 export { eventFilter, type TraceFilter } from './trace/filter.js';
 export { readTrace } from './trace/reader.js';
 export { isEvent, type RecordedEvent, type TraceRecord } from './trace/records.js';
@@ -18,7 +19,7 @@ export { TraceWriter, type TraceWriterOptions } from './trace/writer.js';
 
 // Explanations and snapshots: docs/explain.md, docs/snapshots.md.
 export type { LoggedFault } from '../iommu/common/explanation.js';
-export type { Access, Explanation } from './explain/access.js';
+export type { Access, Explanation } from './machine/access.js';
 export { decodeKernelLog } from './explain/kernel-log.js';
 export { formatExplanation } from './explain/text.js';
 export { saveSnapshot } from './snapshot/file.js';

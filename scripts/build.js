@@ -4,7 +4,6 @@ import { chmodSync, readdirSync, readFileSync, rmSync, writeFileSync } from 'nod
 import { basename, join, resolve } from 'node:path';
 import { build } from 'esbuild';
 import { parse } from 'yaml';
-import { lazyImports } from './lazy-imports.js';
 import { BOARDS, PAGE, root, sourcesIn } from './setup.js';
 
 /** @type {import('esbuild').BuildOptions} */
@@ -41,11 +40,10 @@ const { metafile } = await build({
     {
       name: 'import-module',
       setup: (bundler) =>
-        bundler.onLoad({ filter: /emulator[/\\]import-module\.ts$/ }, () => ({
+        bundler.onLoad({ filter: /util[/\\]import-module\.ts$/ }, () => ({
           contents: 'export const importModule = hostImport;',
         })),
     },
-    lazyImports,
   ],
   metafile: true,
 });

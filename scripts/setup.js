@@ -57,7 +57,6 @@ export function setUp() {
   );
   const sources = [
     'scripts/build.js',
-    'scripts/lazy-imports.js',
     ...['devices', 'iommu', 'emulator', 'guest-tests'].flatMap(sourcesIn),
   ];
   sources.push(...readdirSync(join(root, PAGE), { recursive: true, encoding: 'utf8' }).map((name) => join(PAGE, name)));

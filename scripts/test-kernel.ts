@@ -1,6 +1,6 @@
 /** `npm run kernel -- NAME...` builds test kernels, picking up any change to their source, and prints their paths. */
 import { InputError, MissingToolError, messageOf } from '../devices/core/errors.js';
-import { TEST_KERNELS, testKernel, type TestKernelName } from '../emulator/linux/tools/index.js';
+import { TEST_KERNELS, testKernel, type TestKernelName } from '../emulator/linux/kernel/test-kernel.js';
 
 try {
   const names = process.argv.slice(2);

@@ -2,10 +2,10 @@ import { readFileSync, writeFileSync } from 'node:fs';
 import { constants } from 'node:os';
 import { join } from 'node:path';
 import { describe, expect, it } from 'vitest';
-import { temporaryFolder } from '../cleanup.js';
-import { cachePath, packagePath } from '../paths.js';
+import { temporaryFolder } from '../util/cleanup.js';
+import { cachePath, packagePath } from '../util/paths.js';
 import { asRefusal } from './main.js';
-import { iommulab } from './testing/command.js';
+import { iommulab } from '../util/testing/command.js';
 
 const folder = temporaryFolder().path;
 

@@ -38,7 +38,7 @@ export function addDescribeCommand(program: Command): void {
 async function list(flags: DescribeFlags): Promise<void> {
   const needsMachine = (['dtb', 'acpi', 'device', 'set', 'trace'] as const).find((flag) => flags[flag] !== undefined);
   if (needsMachine) throw new InputError(`--${needsMachine} needs a MACHINE`);
-  const { boardNames } = await import('../machine/file.js');
+  const { boardNames } = await import('../machine/file/file.js');
   const { createMachine } = await import('../machine/create.js');
   const { DEVICE_TYPES } = await import('../machine/registry.js');
   const boards = boardNames().map((name) => ({ name, summary: createMachine(name).describe().summary }));
@@ -49,20 +49,20 @@ async function list(flags: DescribeFlags): Promise<void> {
 }
 
 async function show(name: string, flags: DescribeFlags): Promise<void> {
-  const { loadMachine } = await import('../machine/create.js');
+  const { loadMachine } = await import('../snapshot/load.js');
   const machine = await loadMachine(name, machineOptions(flags));
   const observe = await observers(flags);
   try {
     observe(machine);
     if (flags.dtb !== undefined) {
-      const { deviceTreeBlob } = await import('../machine/device-tree.js');
+      const { deviceTreeBlob } = await import('../machine/platform/device-tree.js');
       writeOutput(flags.dtb, deviceTreeBlob(machine));
     }
     if (flags.acpi !== undefined) {
       if (machine.architecture.firmware !== 'acpi') {
         throw new InputError(`${machine.name} has an Arm CPU, so a device tree describes it, not ACPI tables`);
       }
-      const { acpiTables } = await import('../machine/acpi/index.js');
+      const { acpiTables } = await import('../machine/platform/acpi/index.js');
       for (const { name, bytes } of acpiTables(machine)) writeOutput(join(flags.acpi, `${name}.aml`), bytes);
     }
     if (flags.json) printJson(machine.describe());

@@ -4,10 +4,10 @@ import type { Command } from 'commander';
 import { MiB } from '../../devices/core/bits.js';
 import { MAX_PASID } from '../../devices/core/dma.js';
 import { InputError } from '../../devices/core/errors.js';
-import type { Access } from '../explain/access.js';
+import type { Access } from '../machine/access.js';
 import type { Machine } from '../machine/machine.js';
 import type { ArgumentsOf, ResultOf } from '../monitor/protocol.js';
-import { readLog } from '../text-file.js';
+import { readLog } from '../util/text-file.js';
 import { collect, wholeNumber } from './machine-options.js';
 import { monitorAddress } from './monitor.js';
 import { examples, printJson, printLine, table } from './output.js';
@@ -65,11 +65,11 @@ async function explain(
   const access = address === undefined ? undefined : { device, address, write, pasid, privileged, execute, data };
   if (source === '-' || MONITOR.test(source)) {
     const url = monitorAddress(source);
-    if (!access) return (await import('../monitor/command.js')).carryOut(url, 'map', { device, pasid }, json ?? false);
+    if (!access) return (await import('./monitor-command.js')).carryOut(url, 'map', { device, pasid }, json ?? false);
     const { walk, text } = await askMonitor(url, access);
     return json ? printJson(walk) : printLine(text);
   }
-  const { loadMachine } = await import('../machine/create.js');
+  const { loadMachine } = await import('../snapshot/load.js');
   const { formatExplanation } = await import('../explain/text.js');
   const machine = await loadMachine(source, { modules: flags.module });
   try {
@@ -126,8 +126,8 @@ async function listRanges(machine: Machine, device: string, { pasid, json }: Exp
 async function explainLog(source: string | undefined, { json }: ExplainFlags): Promise<void> {
   const { decodeKernelLog } = await import('../explain/kernel-log.js');
   const { formatLoggedFaults } = await import('../explain/text.js');
-  const { boardNames } = await import('../machine/file.js');
-  const { isSnapshot, isTrace } = await import('../snapshot/signature.js');
+  const { boardNames } = await import('../machine/file/file.js');
+  const { isSnapshot, isTrace } = await import('../util/signature.js');
   const fromInput = source === undefined || source === '-';
   if (!fromInput && isTrace(source))
     throw new InputError(`${source} is a trace; see its walks with: iommulab trace FILE --kind fault,finding --walks`);

@@ -1,9 +1,9 @@
 import { writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { beforeAll, expect, test } from 'vitest';
-import { temporaryFolder } from '../cleanup.js';
+import { temporaryFolder } from '../util/cleanup.js';
 import { createProgram } from './program.js';
-import { iommulab } from './testing/command.js';
+import { iommulab } from '../util/testing/command.js';
 
 const folder = temporaryFolder().path;
 

@@ -2,11 +2,11 @@
 import { type Command, InvalidArgumentError, Option } from 'commander';
 import { InputError } from '../../devices/core/errors.js';
 import { nearest } from '../../devices/core/suggest.js';
-import type { GuestTest } from '../linux/guest-test.js';
-import type { KernelOptions } from '../linux/kernel.js';
+import type { GuestTest } from '../linux/image/guest-test.js';
+import type { KernelOptions } from '../linux/kernel/choose.js';
 import type { GuestMonitor, Work } from '../linux/run.js';
 import type { Share } from '../linux/shards.js';
-import type { Description } from '../machine/description.js';
+import type { Description } from '../machine/file/description.js';
 import type { Machine } from '../machine/machine.js';
 import type { Monitor } from '../monitor/server.js';
 import { addMachineOptions, collect, type MachineFlags, machineOptions, wholeNumber } from './machine-options.js';
@@ -104,7 +104,7 @@ function warn(text: string): void {
 async function workFor(machine: Machine, flags: LinuxFlags): Promise<Work> {
   if (flags.shell) return { kind: 'shell' };
   if (flags.run !== undefined) {
-    const { readUserFile } = await import('../linux/initramfs.js');
+    const { readUserFile } = await import('../linux/image/initramfs.js');
     const stdout = flags.json ? process.stderr : process.stdout;
     return {
       kind: 'script',
@@ -113,7 +113,7 @@ async function workFor(machine: Machine, flags: LinuxFlags): Promise<Work> {
       onOutput: (bytes, stream) => (stream === 'stdout' ? stdout : process.stderr).write(bytes),
     };
   }
-  const { selectGuestTests } = await import('../linux/guest-test.js');
+  const { selectGuestTests } = await import('../linux/image/guest-test.js');
   const { cpu, iommus } = machine.describe();
   const iommuTypes = iommus.map(({ type }) => type);
   const thorough = flags.thorough ?? flags.variant !== undefined;
@@ -156,11 +156,12 @@ function list(machine: string, shares: readonly Share<Variant | undefined, Guest
 }
 
 async function linux(spec: string, flags: LinuxFlags): Promise<void> {
-  const { loadMachine, refuseSnapshot } = await import('../machine/create.js');
-  const { chooseKernel } = await import('../linux/kernel.js');
-  const { resolveLoads } = await import('../linux/load.js');
+  const { refuseSnapshot } = await import('../machine/create.js');
+  const { loadMachine } = await import('../snapshot/load.js');
+  const { chooseKernel } = await import('../linux/kernel/choose.js');
+  const { resolveLoads } = await import('../linux/kernel/load.js');
   const { BOOT_TEST, runOnMachine } = await import('../linux/run.js');
-  const { leaveOut } = await import('../linux/guest-test.js');
+  const { leaveOut } = await import('../linux/image/guest-test.js');
   const { shareOf } = await import('../linux/shards.js');
   refuseSnapshot(spec);
   const options = { ...machineOptions(flags), testDevices: flags.run === undefined && !flags.shell };

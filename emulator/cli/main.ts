@@ -1,8 +1,8 @@
 /** The `iommulab` command. */
 import { CommanderError } from 'commander';
 import { InputError, MissingToolError } from '../../devices/core/errors.js';
-import { causeOf } from '../files.js';
-import { cachePath } from '../paths.js';
+import { causeOf } from '../util/files.js';
+import { cachePath } from '../util/paths.js';
 import { EXIT, printable } from './output.js';
 import { createProgram } from './program.js';
 

@@ -103,7 +103,7 @@ async function monitor(
 ): Promise<void> {
   const [{ suggest }, { carryOut }] = await Promise.all([
     import('../../devices/core/suggest.js'),
-    import('../monitor/command.js'),
+    import('./monitor-command.js'),
   ]);
   if (!Object.hasOwn(COMMANDS, name)) {
     throw new InputError(`the monitor has no command ${quote(name)}; ${suggest(name, Object.keys(COMMANDS))}`);

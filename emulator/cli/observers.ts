@@ -40,7 +40,7 @@ async function traceFile(path: string, closeOnSignal: boolean): Promise<Observe>
       process.stderr.write(`iommulab: ${printable(message)}; the trace stops here\n`);
     },
   });
-  if (closeOnSignal) (await import('../cleanup.js')).onExit((signal) => signal && writer.close());
+  if (closeOnSignal) (await import('../util/cleanup.js')).onExit((signal) => signal && writer.close());
   process.on('exit', () => {
     writer.leave();
     if (failed && !process.exitCode) process.exitCode = EXIT.badInput;

@@ -2,7 +2,7 @@
 import { mkdirSync, writeFileSync } from 'node:fs';
 import { dirname } from 'node:path';
 import { InputError } from '../../devices/core/errors.js';
-import { causeOf } from '../files.js';
+import { causeOf } from '../util/files.js';
 
 export const EXIT = { ok: 0, failed: 1, badInput: 2, missingTool: 3 } as const;
 

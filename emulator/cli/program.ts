@@ -1,7 +1,7 @@
 /** The parser of the command line. Each subcommand imports what it needs only when it runs. */
 import { readFileSync } from 'node:fs';
 import { Command } from 'commander';
-import { packagePath } from '../paths.js';
+import { packagePath } from '../util/paths.js';
 import { addDescribeCommand } from './describe.js';
 import { addExplainCommand } from './explain.js';
 import { addLinuxCommand } from './linux.js';

@@ -1,7 +1,7 @@
 import { readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { afterEach, expect, test, vi } from 'vitest';
-import { temporaryFolder } from '../cleanup.js';
+import { temporaryFolder } from '../util/cleanup.js';
 import { Report } from './report.js';
 
 const junit = join(temporaryFolder().path, 'results.xml');

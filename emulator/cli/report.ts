@@ -2,24 +2,10 @@
 import { lstatSync } from 'node:fs';
 import type { Command } from 'commander';
 import type { Finding } from '../../iommu/common/sanitizer.js';
+import type { TestResult } from '../util/test-result.js';
 import type { MachineFlags } from './machine-options.js';
 import { formatFinding } from './observers.js';
 import { EXIT, indent, oneLine, printable, printJson, printLine, writeOutput } from './output.js';
-
-export interface TestResult {
-  readonly name: string;
-  readonly machine: string;
-  readonly status: 'passed' | 'failed' | 'skipped';
-  /** Why it failed or was skipped. */
-  readonly message?: string;
-  /** Of a failure: the walks of its last accesses. */
-  readonly explanation?: string;
-  /** What it printed. */
-  readonly output?: string;
-  /** The hardware variant, with `--thorough`. */
-  readonly variant?: string;
-  readonly seconds?: number;
-}
 
 export interface ReportFlags extends Pick<MachineFlags, 'sanitize'> {
   readonly json?: boolean;

@@ -4,7 +4,7 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { promisify } from 'node:util';
 import { expect, onTestFinished, test, vi } from 'vitest';
 import { EventFd } from '../native/eventfd.js';
-import { packagePath } from '../paths.js';
+import { packagePath } from '../util/paths.js';
 import { QtestClient } from '../qtest/testing/client.js';
 import { VfioUserClient } from '../vfio-user/client.js';
 import {
@@ -17,7 +17,7 @@ import {
   RawClient,
   writePayload,
 } from '../vfio-user/testing.js';
-import { startRun } from './testing/run.js';
+import { startRun } from '../util/testing/run.js';
 
 const PATIENCE = { timeout: 20_000 };
 

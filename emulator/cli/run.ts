@@ -61,10 +61,9 @@ async function run(name: string, flags: RunFlags): Promise<void> {
   const twice = paths.find((path) => seen.size === seen.add(resolve(path)).size);
   if (twice !== undefined) throw new InputError(`the socket ${twice} is named twice`);
 
-  const [{ loadMachine, namesSnapshot }, { onExit, untilSignal }] = await Promise.all([
-    import('../machine/create.js'),
-    import('../cleanup.js'),
-  ]);
+  const { namesSnapshot } = await import('../machine/create.js');
+  const { loadMachine } = await import('../snapshot/load.js');
+  const { onExit, untilSignal } = await import('../util/cleanup.js');
   const restored = namesSnapshot(name);
   if (flags.assign && restored) throw new InputError(`--assign needs the host stack, and ${NO_HOST.restored}`);
   const machine = await loadMachine(name, machineOptions(flags));

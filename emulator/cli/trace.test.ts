@@ -5,11 +5,11 @@ import { connect } from 'node:net';
 import { join } from 'node:path';
 import { crc32 } from 'node:zlib';
 import { beforeAll, expect, test, vi } from 'vitest';
-import { killOnExit, temporaryFolder } from '../cleanup.js';
-import { packagePath } from '../paths.js';
-import { decodeAll } from '../trace/testing.js';
-import { startRun } from './testing/run.js';
-import { iommulab } from './testing/command.js';
+import { killOnExit, temporaryFolder } from '../util/cleanup.js';
+import { packagePath } from '../util/paths.js';
+import { decodeAll } from '../host/testing/eventful-run.js';
+import { startRun } from '../util/testing/run.js';
+import { iommulab } from '../util/testing/command.js';
 
 const folder = temporaryFolder().path;
 const COMMAND = packagePath('dist/iommulab.cjs');

@@ -77,7 +77,7 @@ export function addTraceCommand(program: Command): void {
 
 async function serve(path: string, port: number): Promise<void> {
   const { serveTrace } = await import('../monitor/serve-trace.js');
-  const { untilSignal } = await import('../cleanup.js');
+  const { untilSignal } = await import('../util/cleanup.js');
   const server = await serveTrace(path, port);
   const stopped = untilSignal();
   printLine(server.url);

@@ -2,7 +2,7 @@
 import { hex } from '../../devices/core/bits.js';
 import type { CachedEntry, LoggedFault, Outcome, Step, Walk } from '../../iommu/common/explanation.js';
 import { formatTime } from '../../iommu/sanitizer/wording.js';
-import type { Explanation } from './access.js';
+import type { Explanation } from '../machine/access.js';
 
 const WIDTH = 100;
 

@@ -3,7 +3,7 @@ import { Subject, type Observable } from 'rxjs';
 import { MiB, type Wide } from '../../devices/core/bits.js';
 import type { JsonObject } from '../../devices/core/component.js';
 import { InputError } from '../../devices/core/errors.js';
-import type { DeviceSpec } from '../machine/entry.js';
+import type { DeviceSpec } from '../machine/file/entry.js';
 import type { MachineFacts } from '../machine/facts.js';
 import type { Machine } from '../machine/machine.js';
 import { reportSoftware, type Software } from '../machine/topology.js';

@@ -3,8 +3,8 @@ import { expect, test } from 'vitest';
 import { Random } from '../../devices/core/random.js';
 import { CACHE_MODES } from '../../iommu/common/cache.js';
 import { createMachine } from '../machine/create.js';
-import { boardNames } from '../machine/file.js';
-import { boot } from './testing.js';
+import { boardNames } from '../machine/file/file.js';
+import { boot } from './testing/boot.js';
 
 const PAGE = 4096;
 const STEPS = 500;

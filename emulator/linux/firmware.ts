@@ -3,10 +3,10 @@ import { writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { cells64, type DeviceTreeNode } from '../../devices/core/device-tree.js';
 import { CONTROL_SIZE } from '../../devices/endpoints/control/control.js';
-import { acpiTables, reservedMemoryArguments } from '../machine/acpi/index.js';
-import { deviceTreeBlob } from '../machine/device-tree.js';
+import { acpiTables, reservedMemoryArguments } from '../machine/platform/acpi/index.js';
+import { deviceTreeBlob } from '../machine/platform/device-tree.js';
 import type { Machine } from '../machine/machine.js';
-import type { IoApic } from './ioapic.js';
+import type { IoApic } from './guest/ioapic.js';
 
 export interface Firmware {
   readonly qemuArguments: readonly string[];

@@ -2,17 +2,17 @@
 import { basename } from 'node:path';
 import { InputError } from '../../devices/core/errors.js';
 import type { Machine } from '../machine/machine.js';
-import { unixScript } from '../text-file.js';
-import { Cpio } from './cpio.js';
-import { isElf } from './elf.js';
-import { Guest, GuestEnded, type Peer } from './guest.js';
-import type { GuestTest } from './guest-test.js';
-import { addModules, addSystem, addUserFiles } from './initramfs.js';
-import { attempt, failureOf, isBuiltIn, type Outcome, outcomeOf, Output, quote } from './jobs.js';
-import type { GuestKernel } from './kernel.js';
-import type { Load } from './load.js';
-import { moduleName } from './modules.js';
-import { interact } from './shell.js';
+import { unixScript } from '../util/text-file.js';
+import { Cpio } from './image/cpio.js';
+import { isElf } from './kernel/elf.js';
+import { Guest, GuestEnded, type Peer } from './guest/guest.js';
+import type { GuestTest } from './image/guest-test.js';
+import { addModules, addSystem, addUserFiles } from './image/initramfs.js';
+import { attempt, failureOf, isBuiltIn, type Outcome, outcomeOf, Output, quote } from './guest/jobs.js';
+import type { GuestKernel } from './kernel/choose.js';
+import type { Load } from './kernel/load.js';
+import { moduleName } from './kernel/modules.js';
+import { interact } from './guest/shell.js';
 import { type Prepared, prepareTests, runTest } from './suite.js';
 import { findQemu } from './tools/index.js';
 

@@ -2,14 +2,14 @@
 import { readFileSync } from 'node:fs';
 import { basename, dirname, join, resolve } from 'node:path';
 import { messageOf, MissingToolError } from '../../devices/core/errors.js';
-import { unixScript } from '../text-file.js';
-import type { Cpio } from './cpio.js';
-import type { Guest } from './guest.js';
-import type { GuestTest } from './guest-test.js';
-import type { GuestKernel } from './kernel.js';
-import { attempt, failureOf, isBuiltIn, type Outcome, outcomeOf, Output, quote } from './jobs.js';
-import { moduleName } from './modules.js';
-import { addDebianProgram, compileProgram } from './programs.js';
+import { unixScript } from '../util/text-file.js';
+import type { Cpio } from './image/cpio.js';
+import type { Guest } from './guest/guest.js';
+import type { GuestTest } from './image/guest-test.js';
+import type { GuestKernel } from './kernel/choose.js';
+import { attempt, failureOf, isBuiltIn, type Outcome, outcomeOf, Output, quote } from './guest/jobs.js';
+import { moduleName } from './kernel/modules.js';
+import { addDebianProgram, compileProgram } from './image/programs.js';
 import type { Arch } from './tools/index.js';
 
 const SKIP_STATUS = 77;

@@ -7,12 +7,12 @@ import type { DeviceType } from '../../devices/endpoints/device-type.js';
 import { CACHE_MODES } from '../../iommu/common/cache.js';
 import { SANITIZE_MODES } from '../../iommu/common/sanitizer.js';
 import { RULE_NAMES } from '../../iommu/sanitizer/rules.js';
-import { isSnapshot } from '../snapshot/signature.js';
-import { describeSource, type Overrides } from './description.js';
-import { boardNames, readSource } from './file.js';
+import { isSnapshot } from '../util/signature.js';
+import { describeSource, type Overrides } from './file/description.js';
+import { boardNames, readSource } from './file/file.js';
 import { Machine, type BuildOptions } from './machine.js';
 import { DEVICE_TYPES } from './registry.js';
-import { check, formatPath, isMapping, type Mapping } from './source.js';
+import { check, formatPath, isMapping, type Mapping } from './file/source.js';
 
 /** A board's name, the path of a machine file or a snapshot, or what a machine file would hold. */
 export type MachineSpec = string | Mapping;
@@ -43,16 +43,21 @@ export function createMachine(machine: MachineSpec, options: MachineOptions = {}
   return new Machine(description, deviceTypes(options, []), checked(options));
 }
 
-/** As `createMachine`, after importing the device modules that the description names. It also restores a snapshot. */
-export async function loadMachine(machine: MachineSpec, options: MachineOptions = {}): Promise<Machine> {
-  const loaded: DeviceType<unknown>[] = [];
-  for (const path of options.modules ?? []) loaded.push(...(await importTypes(resolve(path), () => '--module')));
-  if (namesSnapshot(machine)) return restore(machine, deviceTypes(options, loaded), checked(options));
+/** As `createMachine`, after importing the device modules that the description names. */
+export async function createWithModules(machine: MachineSpec, options: MachineOptions): Promise<Machine> {
+  const loaded = await importModules(options);
   const source = readSource(machine);
   const description = describeSource(source, options);
   for (const [index, path] of description.modules.entries())
     loaded.push(...(await importTypes(resolve(source.folder, path), () => description.locate(['modules', index]))));
   return new Machine(description, deviceTypes(options, loaded), checked(options));
+}
+
+/** The device types in the files of `--module`. */
+export async function importModules({ modules = [] }: MachineOptions): Promise<DeviceType<unknown>[]> {
+  const loaded: DeviceType<unknown>[] = [];
+  for (const path of modules) loaded.push(...(await importTypes(resolve(path), () => '--module')));
+  return loaded;
 }
 
 export function namesSnapshot(machine: MachineSpec): machine is string {
@@ -65,23 +70,9 @@ export function refuseSnapshot(machine: MachineSpec): void {
     throw new InputError(`${machine} is a snapshot, and software boots only on a machine as after power-on`);
 }
 
-async function restore(path: string, types: DeviceType<unknown>[], options: MachineOptions): Promise<Machine> {
-  if (options.devices?.length || Object.keys(options.set ?? {}).length > 0)
-    throw new InputError(`${path} is a snapshot, so --device and --set cannot change its hardware`);
-  const { readSnapshot } = await import('../snapshot/file.js');
-  const machine = readSnapshot(path, types, options);
-  try {
-    for (const fault of options.inject ?? []) machine.inject(fault);
-  } catch (error) {
-    machine.discard();
-    throw error;
-  }
-  return machine;
-}
-
 async function importTypes(path: string, place: () => string): Promise<DeviceType<unknown>[]> {
   try {
-    const { importDefaults } = await import('../user-module.js');
+    const { importDefaults } = await import('../util/user-module.js');
     const exported = await importDefaults(path);
     if (exported.every(isDeviceType)) return exported;
     throw new InputError(`the default export of ${basename(path)} is not a device type`);
@@ -95,13 +86,13 @@ function isDeviceType(value: unknown): value is DeviceType<unknown> {
   return typeof (value.pci ?? value.platform) === 'function';
 }
 
-function deviceTypes(options: MachineOptions, loaded: DeviceType<unknown>[]): DeviceType<unknown>[] {
+export function deviceTypes(options: MachineOptions, loaded: DeviceType<unknown>[]): DeviceType<unknown>[] {
   const types = [...new Set([...DEVICE_TYPES, ...loaded, ...(options.deviceTypes ?? [])])];
   const twice = types.find((type, index) => types.findIndex(({ name }) => name === type.name) !== index);
   if (twice) throw new InputError(`there are two device types named ${twice.name}`);
   return types;
 }
 
-function checked(options: MachineOptions): MachineOptions {
+export function checked(options: MachineOptions): MachineOptions {
   return { ...options, ...check(buildOptions, options, formatPath) };
 }

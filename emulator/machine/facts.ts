@@ -1,7 +1,7 @@
 /** What `describe --json` says about a machine. Addresses and sizes are hex strings. */
 import { hex } from '../../devices/core/bits.js';
 import type { Json, JsonObject } from '../../devices/core/component.js';
-import type { Cpu } from './architecture.js';
+import type { Cpu } from './platform/architecture.js';
 import type { Machine } from './machine.js';
 import type { Part } from './part.js';
 

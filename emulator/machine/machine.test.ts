@@ -3,10 +3,10 @@ import { join } from 'node:path';
 import { createMachine, InputError } from 'iommulab';
 import { describe, expect, it } from 'vitest';
 import { parse } from 'yaml';
-import { temporaryFolder } from '../cleanup.js';
-import { packagePath } from '../paths.js';
-import { deviceTreeBlob } from './device-tree.js';
-import { boardNames } from './file.js';
+import { temporaryFolder } from '../util/cleanup.js';
+import { packagePath } from '../util/paths.js';
+import { deviceTreeBlob } from './platform/device-tree.js';
+import { boardNames } from './file/file.js';
 
 const folder = temporaryFolder().path;
 const FILE = `version: 1

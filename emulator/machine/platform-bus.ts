@@ -7,8 +7,8 @@ import { InputError } from '../../devices/core/errors.js';
 import type { InterruptLine, Trigger } from '../../devices/core/interrupts.js';
 import { TracedMmio } from '../../devices/core/traced-mmio.js';
 import type { MasterPort } from '../../iommu/common/iommu.js';
-import type { Architecture } from './architecture.js';
-import type { Range } from './schema.js';
+import type { Architecture } from './platform/architecture.js';
+import type { Range } from './file/schema.js';
 
 /** So that a kernel with 64 KiB pages can give each device to a different user. */
 const DEVICE_ALIGNMENT = 16 * PAGE_SIZE;

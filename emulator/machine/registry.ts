@@ -7,16 +7,16 @@ import { iommuTestdev } from '../../devices/endpoints/iommu-testdev/iommu-testde
 import { nvme } from '../../devices/endpoints/nvme/index.js';
 import { virtioBlk } from '../../devices/endpoints/virtio-blk/index.js';
 import { BRIDGE_TYPES } from '../../devices/pci/bridge-types.js';
-import { gate } from '../../devices/soc/gate.js'; // lazy
+import { gate } from '../../devices/soc/gate.js';
 import type { IommuType } from '../../iommu/common/iommu.js';
-import { infracfg } from '../../iommu/m4u/infracfg.js'; // lazy
-import { m4u } from '../../iommu/m4u/m4u.js'; // lazy
-import { smiCommon, smiLarb } from '../../iommu/m4u/smi.js'; // lazy
-import { dspSystem } from '../../iommu/omap/dsp-system.js'; // lazy
-import { omap } from '../../iommu/omap/mmu.js'; // lazy
-import { smmuv3 } from '../../iommu/smmuv3/smmu.js'; // lazy
-import { vtd } from '../../iommu/vtd/index.js'; // lazy
-import type { Registry } from './entry.js';
+import { infracfg } from '../../iommu/m4u/infracfg.js';
+import { m4u } from '../../iommu/m4u/m4u.js';
+import { smiCommon, smiLarb } from '../../iommu/m4u/smi.js';
+import { dspSystem } from '../../iommu/omap/dsp-system.js';
+import { omap } from '../../iommu/omap/mmu.js';
+import { smmuv3 } from '../../iommu/smmuv3/smmu.js';
+import { vtd } from '../../iommu/vtd/index.js';
+import type { Registry } from './file/entry.js';
 
 /** By name. A machine needs few of them, so each is loaded when it is asked for. */
 export const IOMMU_TYPES: Registry<IommuType> = {

@@ -1,6 +1,6 @@
 /** Messages as frames: JSON in text frames, and the same plain data as MessagePack in binary ones. */
 import { InputError, messageOf } from '../../devices/core/errors.js';
-import { decodeMessagePack, encodeMessagePack } from '../msgpack.js';
+import { decodeMessagePack, encodeMessagePack } from '../util/msgpack.js';
 
 const MAX_DEPTH = 4;
 

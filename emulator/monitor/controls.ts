@@ -3,7 +3,7 @@ import { setImmediate as nextTurn } from 'node:timers/promises';
 import { distinctUntilChanged, interval, map, NEVER, type Observable, skip, startWith } from 'rxjs';
 import { InputError } from '../../devices/core/errors.js';
 import type { Machine } from '../machine/machine.js';
-import { withVfs } from '../machine/pci-census.js';
+import { withVfs } from '../machine/pci/census.js';
 import { topologyOf } from '../machine/topology.js';
 import type { WallClock } from '../machine/wall-clock.js';
 import type { QtestServer } from '../qtest/server.js';

@@ -1,6 +1,6 @@
 /** Keeps up with a Linux guest's IOMMU groups and drivers, which `topologyOf` then gives. */
 import { Subject } from 'rxjs';
-import type { Guest } from '../linux/guest.js';
+import type { Guest } from '../linux/guest/guest.js';
 import type { Machine } from '../machine/machine.js';
 import { reportSoftware, type Software } from '../machine/topology.js';
 import { parseSurvey, SURVEY } from './guest-sysfs.js';

@@ -6,7 +6,7 @@ import { createServer, type IncomingMessage, type ServerResponse, STATUS_CODES }
 import type { AddressInfo } from 'node:net';
 import type { Duplex } from 'node:stream';
 import { InputError, messageOf } from '../../devices/core/errors.js';
-import { packagePath } from '../paths.js';
+import { packagePath } from '../util/paths.js';
 
 const MAX_CONNECTIONS = 128;
 const REQUESTS_A_SECOND = 500;

@@ -4,8 +4,8 @@ import { writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { expect, onTestFinished, test, vi } from 'vitest';
-import { killOnExit, temporaryFolder } from '../cleanup.js';
-import { packagePath } from '../paths.js';
+import { killOnExit, temporaryFolder } from '../util/cleanup.js';
+import { packagePath } from '../util/paths.js';
 import { addressIn, listenTo } from './testing.js';
 
 const PATIENCE = { timeout: 300_000, interval: 50 };

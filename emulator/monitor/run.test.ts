@@ -4,7 +4,7 @@ import { createInterface } from 'node:readline';
 import { describe, expect, onTestFinished, test, vi } from 'vitest';
 import { EDU, EDU_BUFFER, EDU_COMMAND } from '../../devices/endpoints/edu/registers.js';
 import { TESTDEV } from '../../devices/endpoints/iommu-testdev/registers.js';
-import { startRun } from '../cli/testing/run.js';
+import { startRun } from '../util/testing/run.js';
 import { VfioUserClient } from '../vfio-user/client.js';
 import { listenTo, monitorCommand, startMonitored } from './testing.js';
 

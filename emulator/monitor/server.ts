@@ -4,7 +4,7 @@ import { type WebSocket, WebSocketServer } from 'ws';
 import { InputError, messageOf, MissingToolError } from '../../devices/core/errors.js';
 import { quote } from '../../devices/core/properties.js';
 import { suggest } from '../../devices/core/suggest.js';
-import { isMapping, type Mapping } from '../machine/source.js';
+import { isMapping, type Mapping } from '../machine/file/source.js';
 import { Budget } from './budget.js';
 import { decode } from './codec.js';
 import { Connection } from './connection.js';

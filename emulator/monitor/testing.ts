@@ -3,9 +3,9 @@ import { execFile } from 'node:child_process';
 import { on, once } from 'node:events';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { WebSocket } from 'ws';
-import { type Run, startRun } from '../cli/testing/run.js';
-import { decodeMessagePack } from '../msgpack.js';
-import { packagePath } from '../paths.js';
+import { type Run, startRun } from '../util/testing/run.js';
+import { decodeMessagePack } from '../util/msgpack.js';
+import { packagePath } from '../util/paths.js';
 import { MonitorClient } from './client.js';
 import type { MachineEvent, Notice, Reply } from './protocol.js';
 

@@ -2,7 +2,7 @@
 import { merge, NEVER, type Subscription } from 'rxjs';
 import { InputError } from '../../devices/core/errors.js';
 import type { Machine } from '../machine/machine.js';
-import { Serial } from '../serial.js';
+import { Serial } from '../util/serial.js';
 import type { TraceFilter } from '../trace/filter.js';
 import type { Connection } from './connection.js';
 import type { Controls, Steps } from './controls.js';

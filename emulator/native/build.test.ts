@@ -2,7 +2,7 @@ import { readdirSync } from 'node:fs';
 import { dirname } from 'node:path';
 import { expect, onTestFinished, test, vi } from 'vitest';
 import { MissingToolError } from '../../devices/core/errors.js';
-import { temporaryFolder } from '../cleanup.js';
+import { temporaryFolder } from '../util/cleanup.js';
 import { buildAddon } from './build.js';
 
 test('the addon builds without a warning, once, and a host without a compiler is told what to install', () => {

@@ -1,11 +1,11 @@
-import { spawnSync } from 'node:child_process'; // lazy
-import { randomUUID } from 'node:crypto'; // lazy
+import { spawnSync } from 'node:child_process';
+import { randomUUID } from 'node:crypto';
 import { existsSync, mkdirSync, readdirSync, readFileSync, renameSync, rmSync } from 'node:fs';
 import { createRequire } from 'node:module';
 import { dirname } from 'node:path';
 import { crc32 } from 'node:zlib';
 import { messageOf, MissingToolError } from '../../devices/core/errors.js';
-import { cachePath, packagePath } from '../paths.js';
+import { cachePath, packagePath } from '../util/paths.js';
 
 const FLAGS = ['-std=gnu11', '-O2', '-Wall', '-Wextra', '-shared', '-fPIC', '-fvisibility=hidden', '-pthread'];
 

@@ -8,7 +8,7 @@ import { createBoard } from '../../devices/core/board.js';
 import { Ram } from '../../devices/core/ram.js';
 import { Random } from '../../devices/core/random.js';
 import { fuzz } from '../../scripts/fuzzing.js';
-import { temporaryFolder } from '../cleanup.js';
+import { temporaryFolder } from '../util/cleanup.js';
 import { serveQtest } from './server.js';
 
 const RAM = 4096;

@@ -7,7 +7,7 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { assert, expect, onTestFinished, test, vi } from 'vitest';
 import { createBoard } from '../../devices/core/board.js';
 import { Ram } from '../../devices/core/ram.js';
-import { temporaryFolder } from '../cleanup.js';
+import { temporaryFolder } from '../util/cleanup.js';
 import { serveQtest } from './server.js';
 
 const ECAM = { base: 0x20000000, size: 1 << 20 };

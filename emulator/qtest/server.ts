@@ -2,7 +2,7 @@ import { once } from 'node:events';
 import { chmodSync } from 'node:fs';
 import { createServer, type Server } from 'node:net';
 import { isMainThread } from 'node:worker_threads';
-import { claimSocketPath } from '../socket-path.js';
+import { claimSocketPath } from '../util/socket-path.js';
 import type { QtestTarget } from './commands.js';
 import { Session } from './session.js';
 

@@ -6,11 +6,11 @@ import * as z from 'zod';
 import { InputError } from '../../devices/core/errors.js';
 import { quote } from '../../devices/core/properties.js';
 import { nearestPattern } from '../../devices/core/suggest.js';
-import { isFolder } from '../files.js';
-import { importModule } from '../import-module.js';
-import { check, formatPath, isMapping } from '../machine/source.js';
-import { packagePath } from '../paths.js';
-import { importDefaults } from '../user-module.js';
+import { isFolder } from '../util/files.js';
+import { importModule } from '../util/import-module.js';
+import { check, formatPath, isMapping } from '../machine/file/source.js';
+import { packagePath } from '../util/paths.js';
+import { importDefaults } from '../util/user-module.js';
 import type { Scenario, ScenarioOptions } from './scenario.js';
 
 export interface FoundScenario extends Scenario {

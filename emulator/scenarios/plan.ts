@@ -2,11 +2,12 @@
 import { dirname, resolve } from 'node:path';
 import { InputError } from '../../devices/core/errors.js';
 import { nearest } from '../../devices/core/suggest.js';
-import { isFile } from '../files.js';
+import { isFile } from '../util/files.js';
 import { Host } from '../host/host.js';
-import { loadMachine, refuseSnapshot, type MachineOptions, type MachineSpec } from '../machine/create.js';
-import { UnknownIdError } from '../machine/description.js';
-import { boardNames } from '../machine/file.js';
+import { refuseSnapshot, type MachineOptions, type MachineSpec } from '../machine/create.js';
+import { loadMachine } from '../snapshot/load.js';
+import { UnknownIdError } from '../machine/file/description.js';
+import { boardNames } from '../machine/file/file.js';
 import type { FoundScenario } from './find.js';
 
 export interface Run {

@@ -6,7 +6,7 @@ import { LastAccesses } from '../explain/incidents.js';
 import { DmaError, type TestDevice } from '../host/endpoints/test-device.js';
 import { HostError } from '../host/errno.js';
 import { Host } from '../host/host.js';
-import { loadMachine } from '../machine/create.js';
+import { loadMachine } from '../snapshot/load.js';
 import type { Machine } from '../machine/machine.js';
 import { featuresOf, type Run } from './plan.js';
 import type { Scenario, ScenarioContext } from './scenario.js';

@@ -4,7 +4,7 @@ import type { CacheMode } from '../../iommu/common/cache.js';
 import type { Rule } from '../../iommu/sanitizer/rules.js';
 import type { Host } from '../host/host.js';
 import type { MachineSpec } from '../machine/create.js';
-import type { Overrides } from '../machine/description.js';
+import type { Overrides } from '../machine/file/description.js';
 import type { Machine } from '../machine/machine.js';
 
 export interface ScenarioContext {

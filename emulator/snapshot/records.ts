@@ -4,7 +4,7 @@ import { InputError, messageOf } from '../../devices/core/errors.js';
 import { State } from '../../devices/core/state.js';
 import type { DeviceType } from '../../devices/endpoints/device-type.js';
 import type { BuildOptions, Machine } from '../machine/machine.js';
-import { decodeMessagePack, encodeMessagePack } from '../msgpack.js';
+import { decodeMessagePack, encodeMessagePack } from '../util/msgpack.js';
 import { buildFrom, recipeOf } from './recipe.js';
 
 export type SnapshotRecord =

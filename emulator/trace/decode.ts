@@ -1,6 +1,6 @@
 /** Turns the bytes of a trace file into records, in Node and in a browser. */
 import { Unpackr } from 'msgpackr/unpack';
-import { FrameReader, StoredFileError } from '../framing.js';
+import { FrameReader, StoredFileError } from '../util/framing.js';
 import { TRACE_FORMAT, type CutRecord, type TraceRecord } from './records.js';
 import { problemOf } from './shapes.js';
 

@@ -2,7 +2,7 @@
 import { closeSync, mkdirSync, openSync, writeSync } from 'node:fs';
 import { dirname } from 'node:path';
 import { InputError } from '../../devices/core/errors.js';
-import { causeOf } from '../files.js';
+import { causeOf } from '../util/files.js';
 
 const BUFFER_BYTES = 64 * 1024;
 

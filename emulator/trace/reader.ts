@@ -1,7 +1,7 @@
 /** Reads trace files. */
 import { createReadStream } from 'node:fs';
 import { InputError } from '../../devices/core/errors.js';
-import { causeOf } from '../files.js';
+import { causeOf } from '../util/files.js';
 import { TraceDecoder } from './decode.js';
 import type { TraceRecord } from './records.js';
 

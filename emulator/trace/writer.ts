@@ -1,7 +1,7 @@
 /** Writes trace files. */
 import { Packr } from 'msgpackr/pack';
 import { InputError, messageOf } from '../../devices/core/errors.js';
-import { FrameWriter } from '../framing.js';
+import { FrameWriter } from '../util/framing.js';
 import type { Machine } from '../machine/machine.js';
 import { FileSink } from './file-sink.js';
 import { Recording } from './recording.js';

@@ -1,7 +1,7 @@
 import { closeSync } from 'node:fs';
 import { addon, checked, WOULD_BLOCK } from '../native/addon.js';
 import { READABLE, Watcher } from '../native/watcher.js';
-import { claimSocketPath } from '../socket-path.js';
+import { claimSocketPath } from '../util/socket-path.js';
 import type { DeviceBackend } from './backend.js';
 import { Connection, type ConnectionOptions } from './connection.js';
 

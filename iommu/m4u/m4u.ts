@@ -20,8 +20,8 @@ import { outputPage, type Leaf, type Walk } from '../short-descriptor/walk.js';
 import { Faults } from './faults.js';
 import { Flushes } from './flushes.js';
 import { Infracfg } from './infracfg.js';
-import { M4uInspector } from './inspector.js'; // lazy
-import { decodeLog } from './log.js'; // lazy
+import { M4uInspector } from './inspector.js';
+import { decodeLog } from './log.js';
 import { m4uMaster, Masters, type M4uMaster } from './masters.js';
 import { MAX_LARBS, PORT_BITS, PORTS, PT_BASE, REGISTER_SPACE } from './registers.js';
 import { Larb, SUPPLY_PROPERTIES } from './smi.js';

@@ -20,8 +20,8 @@ import { walkFormats } from '../short-descriptor/stored.js';
 import { outputPage, Walker, type Fetch, type Leaf } from '../short-descriptor/walk.js';
 import { DspSystem, SUPPLY_PROPERTIES } from './dsp-system.js';
 import { faultOf, Faults } from './faults.js';
-import { OmapInspector } from './inspector.js'; // lazy
-import { decodeLog } from './log.js'; // lazy
+import { OmapInspector } from './inspector.js';
+import { decodeLog } from './log.js';
 import {
   CNTL,
   FLUSH_ENTRY,

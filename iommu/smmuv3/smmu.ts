@@ -11,8 +11,8 @@ import { FallibleReader } from '../common/fallible-reader.js';
 import type { Iommu, IommuContext, IommuType, MasterPort } from '../common/iommu.js';
 import { Auditor } from '../sanitizer/auditor.js';
 import { Audit } from './audit/audit.js';
-import { SmmuInspector } from './explain/inspector.js'; // lazy
-import { decodeLog } from './explain/log.js'; // lazy
+import { SmmuInspector } from './explain/inspector.js';
+import { decodeLog } from './explain/log.js';
 import { AtsPort } from './interface/ats.js';
 import { CommandQueue } from './interface/command-queue.js';
 import { Commands } from './interface/commands.js';

@@ -1,6 +1,6 @@
 /** Intel Virtualization Technology for Directed I/O, after revision 4.1 of its specification. */
 import type { IommuType } from '../common/iommu.js';
-import { decodeLog } from './log/decoder.js'; // lazy
+import { decodeLog } from './log/decoder.js';
 import { vtdProperties, type VtdProperties } from './properties.js';
 import { RemappingUnit } from './unit.js';
 

@@ -18,7 +18,7 @@ import { traceFault, type Iommu, type IommuContext } from '../common/iommu.js';
 import { Audit } from './audit/audit.js';
 import { advertise } from './capabilities.js';
 import { createParts } from './environment.js';
-import { UnitInspector } from './explain/inspector.js'; // lazy
+import { UnitInspector } from './explain/inspector.js';
 import { FaultLog, registerBlock, type FaultedRequest } from './interface/fault-log.js';
 import { connectGlobalCommands } from './interface/global-command.js';
 import { InvalidationQueue } from './interface/invalidation-queue.js';

@@ -5,7 +5,7 @@ import { availableParallelism, cpus } from 'node:os';
 import { fileURLToPath } from 'node:url';
 import { Command } from 'commander';
 import { messageOf } from '../../devices/core/errors.js';
-import { killOnExit } from '../../emulator/cleanup.js';
+import { killOnExit } from '../../emulator/util/cleanup.js';
 import { EXIT, printJson, printLine, table } from '../../emulator/cli/output.js';
 import { type Cost, measureCost, measureSpeed, type Pair } from './measure.js';
 import { ROWS } from './registry.js';

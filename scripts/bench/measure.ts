@@ -1,6 +1,6 @@
 /** Takes a row's samples. This runs in the row's own process. */
 import { writeFileSync } from 'node:fs';
-import { residentMemory } from '../../emulator/cli/testing/run.js';
+import { residentMemory } from '../../emulator/util/testing/run.js';
 import type { ScaleRow, Side, SpeedRow } from './row.js';
 
 const ROUNDS = 15;

@@ -5,7 +5,7 @@ import { createMachine } from 'iommulab';
 import ts from 'typescript';
 import { expect, test } from 'vitest';
 import { parse } from 'yaml';
-import { packagePath } from '../../emulator/paths.js';
+import { packagePath } from '../../emulator/util/paths.js';
 import { machineJsonSchema } from '../machine-schema/machine.js';
 import { blocksOf, filesIn, isExcerpt, PAGES } from './examples.js';
 import { Reader } from './reader.js';

@@ -2,10 +2,10 @@
 import { readFileSync } from 'node:fs';
 import { expect, test } from 'vitest';
 import { machineOptions } from '../../emulator/cli/machine-options.js';
-import { selectGuestTests } from '../../emulator/linux/guest-test.js';
+import { selectGuestTests } from '../../emulator/linux/image/guest-test.js';
 import { createMachine } from '../../emulator/machine/create.js';
-import { boardNames } from '../../emulator/machine/file.js';
-import { packagePath } from '../../emulator/paths.js';
+import { boardNames } from '../../emulator/machine/file/file.js';
+import { packagePath } from '../../emulator/util/paths.js';
 import { asksForHelp, documentedCalls, parseCall } from './calls.js';
 import { commandsIn } from './examples.js';
 

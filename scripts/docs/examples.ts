@@ -1,6 +1,6 @@
 /** For the tests of the docs: the fenced blocks of each page, and the commands in them. */
 import { readdirSync, readFileSync } from 'node:fs';
-import { packagePath } from '../../emulator/paths.js';
+import { packagePath } from '../../emulator/util/paths.js';
 
 export interface Block {
   readonly page: string;

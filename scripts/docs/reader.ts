@@ -3,8 +3,8 @@ import { spawn, type ChildProcessWithoutNullStreams } from 'node:child_process';
 import { once } from 'node:events';
 import { cpSync, mkdirSync, symlinkSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
-import { killOnExit, temporaryFolder } from '../../emulator/cleanup.js';
-import { packagePath } from '../../emulator/paths.js';
+import { killOnExit, temporaryFolder } from '../../emulator/util/cleanup.js';
+import { packagePath } from '../../emulator/util/paths.js';
 import { ended, succeeded, type Ended } from '../processes.js';
 
 const ADDRESS = /http:\/\/127\.0\.0\.1:\d+\/\S*/;

@@ -3,9 +3,9 @@ import { copyFileSync, existsSync, readdirSync, statSync, utimesSync, writeFileS
 import { basename, dirname, join } from 'node:path';
 import { ARCHES, imageInTree } from '../../emulator/linux/tools/arch.js';
 import { cached, digest, withLock } from '../../emulator/linux/tools/cache.js';
-import { kbuild, type Make } from '../../emulator/linux/tools/kbuild.js';
+import { kbuild, type Make } from '../../emulator/linux/kernel/kbuild.js';
 import { run } from '../../emulator/linux/tools/run.js';
-import { RECIPES, testKernel, type TestKernelName } from '../../emulator/linux/tools/test-kernel.js';
+import { RECIPES, testKernel, type TestKernelName } from '../../emulator/linux/kernel/test-kernel.js';
 
 /** objtool is built anew in a tree that has moved, and every object file that is older than it would follow. */
 async function keepObjtoolOld(make: Make, tree: string): Promise<void> {

@@ -1,6 +1,6 @@
 /** The seeded bugs, where each is tried, and which findings name its cause. */
 import { readFileSync } from 'node:fs';
-import type { TestKernelName } from '../../emulator/linux/tools/index.js';
+import type { TestKernelName } from '../../emulator/linux/kernel/test-kernel.js';
 import type { Rule } from '../../iommu/sanitizer/rules.js';
 import type { Edit } from './edit.js';
 

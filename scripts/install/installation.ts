@@ -5,7 +5,7 @@
 import { cpSync, rmSync, symlinkSync } from 'node:fs';
 import { join, relative } from 'node:path';
 import { pathToFileURL } from 'node:url';
-import { packagePath } from '../../emulator/paths.js';
+import { packagePath } from '../../emulator/util/paths.js';
 import { succeeded } from '../processes.js';
 import { asSelf, type User } from './user.js';
 

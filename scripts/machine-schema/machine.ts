@@ -1,9 +1,9 @@
 /** The JSON Schema of a machine file, in which an entry has the properties of its type. */
 import type { z } from 'zod';
 import type { ComponentType } from '../../devices/core/component.js';
-import { pciPlacement } from '../../emulator/machine/pci-schema.js';
+import { pciPlacement } from '../../emulator/machine/file/pci-schema.js';
 import { allOf, BLOCK_TYPES, DEVICE_TYPES, IOMMU_TYPES } from '../../emulator/machine/registry.js';
-import { ENTRY_KEYS, FORMAT_VERSION, machineSchema } from '../../emulator/machine/schema.js';
+import { ENTRY_KEYS, FORMAT_VERSION, machineSchema } from '../../emulator/machine/file/schema.js';
 import { DEFINITIONS, sentences, toJsonSchema, type JsonSchema } from './convert.js';
 
 const [IOMMUS, BLOCKS] = [allOf(IOMMU_TYPES), allOf(BLOCK_TYPES)];

@@ -3,7 +3,7 @@ import Ajv from 'ajv';
 import { createMachine, InputError } from 'iommulab';
 import { expect, test } from 'vitest';
 import { parse } from 'yaml';
-import { packagePath } from '../../emulator/paths.js';
+import { packagePath } from '../../emulator/util/paths.js';
 import { machineJsonSchema } from './machine.js';
 
 const published = JSON.parse(readFileSync(packagePath('machine.schema.json'), 'utf8'));

@@ -1,5 +1,5 @@
 /** One descriptor on its way, one access to memory at a time. */
-import { crc32 } from 'node:zlib'; // lazy
+import { crc32 } from 'node:zlib';
 import type { PageResponse } from '../../core/ats.js';
 import { addressOf, PAGE_COUNT, PAGE_SIZE } from '../../core/bits.js';
 import { MICROSECOND } from '../../core/clock.js';

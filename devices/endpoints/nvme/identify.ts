@@ -1,5 +1,5 @@
 /** The data structures of the Identify command (§5.15) and the log pages (§5.14). */
-import { createHash } from 'node:crypto'; // lazy
+import { createHash } from 'node:crypto';
 import { PAGE_SIZE } from '../../core/bits.js';
 import { bits, bytesOf, layout, type Field } from '../../core/layout.js';
 import { ALL_NAMESPACES, CommandError, ENTRY_SIZES, GET_LOG_PAGE, IDENTIFY, refuseIf, VERSION } from './layouts.js';

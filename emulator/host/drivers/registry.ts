@@ -1,8 +1,8 @@
 import type { DriverFactory } from './driver.js';
-import { m4uDriver } from './m4u/index.js'; // lazy
-import { omapDriver } from './omap/index.js'; // lazy
-import { vtdDriver } from './vtd/index.js'; // lazy
-import { smmuv3Driver } from './smmuv3/index.js'; // lazy
+import { m4uDriver } from './m4u/index.js';
+import { omapDriver } from './omap/index.js';
+import { vtdDriver } from './vtd/index.js';
+import { smmuv3Driver } from './smmuv3/index.js';
 
 /** By the IOMMU's type in a machine file. */
 export const IOMMU_DRIVERS: Readonly<Record<string, DriverFactory | undefined>> = {

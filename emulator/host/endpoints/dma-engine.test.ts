@@ -1,7 +1,7 @@
 import { crc32 } from 'node:zlib';
 import { expect, test } from 'vitest';
 import { createMachine } from '../../machine/create.js';
-import { boardNames } from '../../machine/file.js';
+import { boardNames } from '../../machine/file/file.js';
 import { Host } from '../host.js';
 import { DmaEngine } from './dma-engine.js';
 

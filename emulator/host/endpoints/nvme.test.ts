@@ -5,8 +5,8 @@ import { join } from 'node:path';
 import { createMachine, Host } from 'iommulab';
 import { describe, expect, it } from 'vitest';
 import { Random } from '../../../devices/core/random.js';
-import { temporaryFolder } from '../../cleanup.js';
-import { packagePath } from '../../paths.js';
+import { temporaryFolder } from '../../util/cleanup.js';
+import { packagePath } from '../../util/paths.js';
 import { enableController, QueuePair } from './nvme.js';
 
 /** Commands are spelled out as dwords of the specification, so that a wrong layout cannot agree with itself. */

@@ -2,7 +2,7 @@ import { describe, expect, test, vi } from 'vitest';
 import { createMachine } from '../../machine/create.js';
 import { HostError } from '../errno.js';
 import { Host } from '../host.js';
-import { boot, sharedGroups } from '../testing.js';
+import { boot, sharedGroups } from '../testing/boot.js';
 import { mergeRegions } from './reserved.js';
 
 const PAGE = 4096;

@@ -2,7 +2,7 @@ import { expect, test } from 'vitest';
 import { wordsOf } from '../../../devices/core/layout.js';
 import { Random } from '../../../devices/core/random.js';
 import { ERRNO } from '../errno.js';
-import { boot } from '../testing.js';
+import { boot } from '../testing/boot.js';
 import { IOCTLS } from './structures.js';
 import { BOARDS, callsFor } from './testing/calls.js';
 import { fieldsOf, ioctl, replay } from './testing/replay.js';

@@ -1,5 +1,5 @@
 import { expect, test } from 'vitest';
-import { boot } from '../testing.js';
+import { boot } from '../testing/boot.js';
 
 const PAGE = 4096;
 const PAIR = ['dma-engine,id=a,addr=3.0', 'dma-engine,id=b,addr=3.1'];

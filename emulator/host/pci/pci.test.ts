@@ -1,6 +1,6 @@
 import { describe, expect, test } from 'vitest';
 import { MSI } from '../../../devices/pci/registers/index.js';
-import { boot } from '../testing.js';
+import { boot } from '../testing/boot.js';
 
 const PAGE = 4096;
 const TREE = [

@@ -4,8 +4,8 @@ import { spawn } from 'node:child_process';
 import { once } from 'node:events';
 import { text } from 'node:stream/consumers';
 import type { Finding } from '../../../iommu/common/sanitizer.js';
-import type { TestResult } from '../../cli/report.js';
-import { packagePath } from '../../paths.js';
+import type { TestResult } from '../../util/test-result.js';
+import { packagePath } from '../../util/paths.js';
 import { BOOT_TEST } from '../run.js';
 
 export interface LinuxRun {

@@ -7,7 +7,7 @@ import { createServer } from 'node:http';
 import { join } from 'node:path';
 import { afterAll, afterEach, beforeAll, beforeEach, expect, test, vi } from 'vitest';
 import { InputError, MissingToolError } from '../../../devices/core/errors.js';
-import { temporaryFolder } from '../../cleanup.js';
+import { temporaryFolder } from '../../util/cleanup.js';
 import { debianFiles, debianTool } from './index.js';
 
 const home = temporaryFolder();

@@ -2,7 +2,7 @@
 import { mkdirSync, readFileSync, readdirSync, rmSync, statSync, writeFileSync, existsSync } from 'node:fs';
 import { join } from 'node:path';
 import { MissingToolError, messageOf } from '../../../devices/core/errors.js';
-import { cachePath } from '../../paths.js';
+import { cachePath } from '../../util/paths.js';
 import type { Arch } from './arch.js';
 import { withLock } from './cache.js';
 import { findKeyring, findMirror } from './mirror.js';

@@ -2,8 +2,8 @@ import { createHash } from 'node:crypto';
 import { closeSync, existsSync, mkdirSync, openSync, renameSync, rmSync } from 'node:fs';
 import { join } from 'node:path';
 import { MissingToolError, messageOf } from '../../../devices/core/errors.js';
-import { onExit } from '../../cleanup.js';
-import { cachePath } from '../../paths.js';
+import { onExit } from '../../util/cleanup.js';
+import { cachePath } from '../../util/paths.js';
 import { progress, run, which } from './run.js';
 
 /** A short name for some content. */

@@ -1,7 +1,7 @@
 import { readFileSync } from 'node:fs';
 import { basename, dirname, extname, join, resolve } from 'node:path';
 import { InputError, messageOf } from '../../../devices/core/errors.js';
-import { isFile } from '../../files.js';
+import { isFile } from '../../util/files.js';
 import { ARCHES, hostArch, type Arch } from './arch.js';
 import { cached, digest } from './cache.js';
 import { debianFiles } from './debian.js';

@@ -1,6 +1,6 @@
 import { basename, dirname, join, resolve } from 'node:path';
 import { MissingToolError, messageOf } from '../../../devices/core/errors.js';
-import { isFolder } from '../../files.js';
+import { isFolder } from '../../util/files.js';
 import { ARCHES, hostArch, type Arch } from './arch.js';
 import { hostPrograms } from './debian.js';
 import { isProgram, run, which, type Tool } from './run.js';

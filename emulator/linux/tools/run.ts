@@ -3,7 +3,7 @@ import { accessSync, constants, statSync, writeFileSync } from 'node:fs';
 import { getPriority } from 'node:os';
 import { basename, delimiter, resolve } from 'node:path';
 import type { Readable } from 'node:stream';
-import { onExit } from '../../cleanup.js';
+import { onExit } from '../../util/cleanup.js';
 
 /** How to start a program: `spawn(command, [...args, ...yours], { env: { ...process.env, ...env } })`. */
 export interface Tool {

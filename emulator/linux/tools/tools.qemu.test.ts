@@ -2,8 +2,8 @@ import { execFileSync } from 'node:child_process';
 import { mkdirSync, writeFileSync } from 'node:fs';
 import { dirname, join } from 'node:path';
 import { afterAll, afterEach, describe, expect, test, vi } from 'vitest';
-import { temporaryFolder } from '../../cleanup.js';
-import { cachePath } from '../../paths.js';
+import { temporaryFolder } from '../../util/cleanup.js';
+import { cachePath } from '../../util/paths.js';
 import { hostArch } from './arch.js';
 import { buildGuestModule, compileGuestProgram, findQemu } from './index.js';
 

@@ -3,7 +3,7 @@ import assert from 'node:assert/strict';
 import { readSync } from 'node:fs';
 import { GiB, MiB, PAGE_SIZE } from '../../../devices/core/bits.js';
 import { TESTDEV, TESTDEV_PATTERN } from '../../../devices/endpoints/iommu-testdev/registers.js';
-import { startRun } from '../../../emulator/cli/testing/run.js';
+import { startRun } from '../../../emulator/util/testing/run.js';
 import {
   frame,
   mapPayload,

@@ -3,7 +3,7 @@ import assert from 'node:assert/strict';
 import { GiB, PAGE_SIZE } from '../../../devices/core/bits.js';
 import type { TestDevice } from '../../../emulator/host/endpoints/test-device.js';
 import type { Host } from '../../../emulator/host/host.js';
-import { boot } from '../../../emulator/host/testing.js';
+import { boot } from '../../../emulator/host/testing/boot.js';
 import type { Load, ScaleRow } from '../row.js';
 
 const FUNCTIONS_PER_CARD = 256;

@@ -1,7 +1,7 @@
 /** A vfio-user server that nobody asks anything. */
 import assert from 'node:assert/strict';
 import { setTimeout as sleep } from 'node:timers/promises';
-import { processorTime, startRun } from '../../../emulator/cli/testing/run.js';
+import { processorTime, startRun } from '../../../emulator/util/testing/run.js';
 import { VfioUserClient } from '../../../emulator/vfio-user/client.js';
 import type { ShareRow } from '../row.js';
 

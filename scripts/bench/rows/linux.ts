@@ -1,6 +1,6 @@
 /** A whole run of `iommulab linux`, beside the same kernel, files and tests on QEMU's own IOMMU, edu and NVMe. */
 import assert from 'node:assert/strict';
-import type { TestResult } from '../../../emulator/cli/report.js';
+import type { TestResult } from '../../../emulator/util/test-result.js';
 import type { Side, SpeedRow } from '../row.js';
 
 const TESTS = ['drivers.sh', 'edu copies', "edu's INTx", 'nvme: 16 MiB', 'pci/enumeration.sh', 'pci/lspci.sh'];
@@ -35,7 +35,7 @@ function row(board: keyof typeof BOARDS): SpeedRow {
     rounds: 3,
     warmUp: 0,
     async prepare() {
-      const { PEER_DEVICES, runOnPeer } = await import('../../../emulator/linux/testing/peer.js');
+      const { PEER_DEVICES, runOnPeer } = await import('../../../emulator/tests/testing/peer.js');
       const { runLinux } = await import('../../../emulator/linux/testing/command.js');
       const devices = PEER_DEVICES.flatMap((device) => ['--device', device]);
       const args = [board, '--append', append, ...devices, ...tests.flatMap((test) => ['--test', test])];

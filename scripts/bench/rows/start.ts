@@ -2,7 +2,7 @@
 import assert from 'node:assert/strict';
 import { spawnSync } from 'node:child_process';
 import { statSync } from 'node:fs';
-import { startRun, type Run } from '../../../emulator/cli/testing/run.js';
+import { startRun, type Run } from '../../../emulator/util/testing/run.js';
 import type { SpeedRow } from '../row.js';
 
 const SOCKET = 'lab.sock';

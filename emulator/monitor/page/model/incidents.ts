@@ -1,5 +1,5 @@
 /** The faults and findings on the timeline, in bounded memory. */
-import type { Explanation } from '../../../explain/access.js';
+import type { Explanation } from '../../../machine/access.js';
 import type { MachineEvent } from '../../protocol.js';
 
 export interface Entry {

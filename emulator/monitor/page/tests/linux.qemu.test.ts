@@ -3,9 +3,9 @@ import { once } from 'node:events';
 import { readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect, onTestFinished, test } from 'vitest';
-import { killOnExit, temporaryFolder } from '../../../cleanup.js';
-import { packagePath } from '../../../paths.js';
-import { decodeAll } from '../../../trace/testing.js';
+import { killOnExit, temporaryFolder } from '../../../util/cleanup.js';
+import { packagePath } from '../../../util/paths.js';
+import { decodeAll } from '../../../host/testing/eventful-run.js';
 import { launchChromium } from './chromium.js';
 import { visit } from './visit.js';
 

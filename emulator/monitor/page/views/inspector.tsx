@@ -3,7 +3,7 @@ import type { VNode } from 'preact';
 import { useLayoutEffect, useMemo, useRef, useState } from 'preact/hooks';
 import { messageOf } from '../../../../devices/core/errors.js';
 import { formatTime } from '../../../../iommu/sanitizer/wording.js';
-import type { Explanation } from '../../../explain/access.js';
+import type { Explanation } from '../../../machine/access.js';
 import { describeAccess, formatExplanation } from '../../../explain/text.js';
 import type { Entry } from '../model/incidents.js';
 import type { Live } from '../model/live.js';

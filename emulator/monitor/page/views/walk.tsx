@@ -3,7 +3,7 @@ import type { VNode } from 'preact';
 import { useState } from 'preact/hooks';
 import type { CachedEntry, Outcome, Step } from '../../../../iommu/common/explanation.js';
 import { formatTime } from '../../../../iommu/sanitizer/wording.js';
-import type { Explanation } from '../../../explain/access.js';
+import type { Explanation } from '../../../machine/access.js';
 
 function Verdict({ outcome, lead, target }: { outcome: Outcome; lead?: string; target?: string }): VNode {
   const { result, fault, physical, reason, section } = outcome;

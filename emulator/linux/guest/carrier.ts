@@ -1,0 +1,75 @@
+/**
+ * The one PCI function that QEMU sees. Its IDs are 0, so firmware and Linux pass over it, and its BAR is a window onto
+ * our machine's bus.
+ */
+import type { AddressSpace } from '../../../devices/core/address-space.js';
+import { PCI_CONFIG_REGION, PCI_IRQ } from '../../host/vfio/indexes.js';
+import type { WallClock } from '../../machine/wall-clock.js';
+import type { ClientPort, DeviceBackend } from '../../vfio-user/backend.js';
+import { CARRIER_SIZE } from '../platforms.js';
+
+const CONFIG_SIZE = 256;
+
+export class Carrier implements DeviceBackend {
+  readonly bus = 'pci';
+  readonly regions = [CARRIER_SIZE, 0, 0, 0, 0, 0, 0, CONFIG_SIZE, 0].map((size) => ({ size }));
+  /** QEMU warns of a function without the error interrupt. */
+  readonly irqs = Object.values(PCI_IRQ).map((index) => ({ count: index === PCI_IRQ.error ? 1 : 0 }));
+  /** How many MMIO accesses the guest has made. */
+  accesses = 0;
+  private readonly config = Buffer.alloc(CONFIG_SIZE);
+  private client: ClientPort | undefined;
+
+  /** @param onError Hears of a model that throws, which QEMU would take for a failed access and go on. */
+  constructor(
+    private readonly memory: AddressSpace,
+    private readonly base: number,
+    private readonly clock: WallClock,
+    private readonly onError: (error: unknown) => void,
+  ) {}
+
+  /** Writes an MSI to QEMU's interrupt controller. */
+  sendMessage(address: number, data: number): void {
+    const bytes = Buffer.alloc(4);
+    bytes.writeUInt32LE(data);
+    this.client?.dmaWrite(address, bytes);
+  }
+
+  connect(client: ClientPort): void {
+    this.client = client;
+  }
+
+  disconnect(): void {
+    this.client = undefined;
+  }
+
+  read(region: number, offset: number, data: Buffer): void {
+    if (region === PCI_CONFIG_REGION) this.config.copy(data, 0, offset);
+    else this.access(false, this.base + offset, data);
+  }
+
+  write(region: number, offset: number, data: Buffer): void {
+    if (region === PCI_CONFIG_REGION) data.copy(this.config, offset);
+    else this.access(true, this.base + offset, data);
+  }
+
+  reset(): void {
+    // QEMU resets only as it starts, when the machine is new.
+  }
+
+  private access(write: boolean, address: number, data: Buffer): void {
+    const { memory } = this;
+    const size = data.length;
+    this.accesses++;
+    try {
+      this.clock.catchUp();
+      if (size === 8 && write) memory.write64(address, data.readBigUInt64LE());
+      else if (size === 8) data.writeBigUInt64LE(memory.read64(address));
+      else if (write) memory.write(address, size, data.readUIntLE(0, size));
+      else data.writeUIntLE((memory.read(address, size) >>> 0) % 256 ** size, 0, size);
+      this.clock.catchUp();
+    } catch (error) {
+      this.onError(error);
+    }
+  }
+}

@@ -1,0 +1,137 @@
+/** Puts a machine's models under QEMU's CPUs. */
+import { join } from 'node:path';
+import { alignUp, formatSize, hex } from '../../../devices/core/bits.js';
+import { InputError } from '../../../devices/core/errors.js';
+import { CONTROL_SIZE, ControlDevice } from '../../../devices/endpoints/control/control.js';
+import type { Machine } from '../../machine/machine.js';
+import { WallClock } from '../../machine/wall-clock.js';
+import { serveVfioUser } from '../../vfio-user/server.js';
+import { Carrier } from './carrier.js';
+import { writeFirmware } from '../firmware.js';
+import { IoApic } from './ioapic.js';
+import { CARRIER_SIZE, type Platform, PLATFORMS } from '../platforms.js';
+import { FIRST_FREE_FD, type Qemu, type QemuOptions } from './qemu.js';
+import { QemuControl } from './qemu-control.js';
+import { SharedRam } from './shared-ram.js';
+
+const CARRIER_SOCKET = 'carrier.sock';
+const FD = { ram: FIRST_FREE_FD, qmp: FIRST_FREE_FD + 1, qtest: FIRST_FREE_FD + 2 };
+
+/** Starts or stops the CPUs and the machine's clock. */
+export type CpuSwitch = (running: boolean) => Promise<void>;
+
+/** What a guest runs on. */
+export interface Hardware extends Pick<QemuOptions, 'ramSize' | 'machineArguments' | 'descriptors'> {
+  readonly kernelArguments: readonly string[];
+  /** The control device's address. Without one, init calls on the second serial port. */
+  readonly control?: number;
+  readonly clock?: WallClock;
+  /** Where the CPUs wait to be started: prepares QEMU, and gives their switch. */
+  prepare?(qemu: Qemu): Promise<CpuSwitch>;
+  /** How many MMIO accesses the guest has made. */
+  accesses?(): number;
+}
+
+export interface HardwareContext {
+  /** QEMU's working folder. */
+  readonly folder: string;
+  readonly cpus: number;
+  readonly el2?: boolean;
+  /** Answers a message from init. */
+  exchange(message: Buffer): Buffer;
+  onError(error: unknown): void;
+  /** Adds a step to the end of the boot. The last added runs first. */
+  atClose(release: () => void): void;
+}
+
+/** Checks that the guest can reach every register, and finds a free place for the control device or the IOAPIC. */
+function findFreePlace({ memory, description }: Machine, { carrierBase }: Platform): number {
+  const end = carrierBase + CARRIER_SIZE;
+  const rule = `To run Linux, this machine must keep all registers from ${hex(carrierBase)} to ${hex(end - 1)}`;
+  let free = carrierBase;
+  for (const { name, base, size, ram } of memory.regions) {
+    if (ram || description.msiControllers.some(({ id }) => id === name)) continue;
+    if (base < carrierBase || base + size > end) throw new InputError(`${rule}, but ${name} is at ${hex(base)}.`);
+    if (base < free + CONTROL_SIZE) free = alignUp(base + size, CONTROL_SIZE);
+  }
+  if (free < end) return free;
+  throw new InputError(`${rule}, and leave ${formatSize(CONTROL_SIZE)} there for the control device.`);
+}
+
+function argumentsFor(platform: Platform, cpu: string, ramSize: number): string[] {
+  const carrier = {
+    driver: 'vfio-user-pci',
+    addr: String(platform.carrierSlot),
+    socket: { type: 'unix', path: CARRIER_SOCKET },
+    // With posted writes, the guest would run ahead of the models.
+    'x-no-posted-writes': true,
+    // The default of 5 s is too short for a model's longest piece of work on a busy host.
+    'x-msg-timeout': 600_000,
+  };
+  return [
+    ['-S', '-M', `${platform.machine(platform.ramBase + ramSize)},memory-backend=ram`, '-cpu', cpu],
+    ['-object', `memory-backend-file,id=ram,size=${ramSize},share=on,mem-path=/proc/self/fd/${FD.ram}`],
+    ['-chardev', `socket,id=qmp,fd=${FD.qmp}`, '-mon', 'qmp,mode=control'],
+    ['-chardev', `socket,id=qtest,fd=${FD.qtest}`, '-object', 'qtest,id=lines,chardev=qtest,log=none'],
+    ['-device', JSON.stringify(carrier)],
+  ].flat();
+}
+
+export async function connectModels(machine: Machine, context: HardwareContext): Promise<Hardware> {
+  const { folder, cpus, el2, exchange, onError, atClose } = context;
+  const { memory, description } = machine;
+  const platform = PLATFORMS[description.cpu];
+  if (el2 && description.cpu !== 'arm64') throw new InputError(`el2 is for arm64, not ${description.cpu}.`);
+  const ram = new SharedRam(memory, platform);
+  atClose(() => ram.close());
+  // The sanitizer's last look at the tables needs the RAM.
+  atClose(() => machine.sanitizer.review('end'));
+
+  const control = findFreePlace(machine, platform);
+  memory.mapMmio(
+    'control',
+    control,
+    CONTROL_SIZE,
+    new ControlDevice({ checkpoint: () => machine.checkpoint(), exchange }),
+  );
+  const needsIoApic = machine.architecture.firmware === 'acpi' && machine.pci;
+  const ioapic = needsIoApic ? new IoApic(machine, findFreePlace(machine, platform)) : undefined;
+  const firmware = writeFirmware(machine, { cpus, control, ioapic }, folder);
+
+  const clock = new WallClock(machine.clock);
+  clock.pause();
+  atClose(() => clock.stop());
+  const carrier = new Carrier(memory, platform.carrierBase, clock, onError);
+  const server = await serveVfioUser(join(folder, CARRIER_SOCKET), carrier);
+  atClose(() => server.close());
+
+  return {
+    control,
+    clock,
+    ramSize: ram.size,
+    descriptors: [ram.fd, 'pipe', 'pipe'],
+    machineArguments: [
+      ...argumentsFor(platform, description.linux.qemuCpu ?? platform.cpu, ram.size),
+      ...(el2 ? ['-M', 'virtualization=on'] : []),
+      ...firmware.qemuArguments,
+    ],
+    kernelArguments: firmware.kernelArguments,
+    accesses: () => carrier.accesses,
+    async prepare(qemu) {
+      const lent = new QemuControl(platform, qemu.socket(FD.qmp), qemu.socket(FD.qtest));
+      atClose(
+        machine.interrupts.listen({
+          line: (line) => (ioapic ? ioapic.setLine(line) : lent.setLine(line.number, line.level)),
+          message: (address, data) => carrier.sendMessage(address, data),
+        }),
+      );
+      await lent.prepare();
+      return async (running) => {
+        if (running) clock.resume();
+        await lent.setRunning(running);
+        clock.catchUp();
+        if (!running) clock.pause();
+      };
+    },
+  };
+}
