@@ -97,7 +97,7 @@ static int do_nothing(struct device *dev)
 	return 0;
 }
 
-static const struct dev_pm_ops power = { SET_RUNTIME_PM_OPS(do_nothing, do_nothing, NULL) };
+static const struct dev_pm_ops power = { .runtime_suspend = do_nothing, .runtime_resume = do_nothing };
 
 /* A PCI function stays in D0 while it is bound, for the sake of its VFs, unless a test suspends it. */
 static int probe_pci(struct pci_dev *pdev, const struct pci_device_id *id)

@@ -216,6 +216,11 @@ static void release_attachment(struct engine *engine, struct object *object)
 
 static const struct object_type attachment_type = { release_attachment, .needs_power = true };
 
+bool engine_has_pasids(struct engine *engine)
+{
+	return engine->dev->iommu && engine->dev->iommu->max_pasids;
+}
+
 int engine_attach(struct engine *engine, struct engine_call *call)
 {
 	struct attachment *attachment __free(kfree) = kzalloc(sizeof(*attachment), GFP_KERNEL);
@@ -231,7 +236,7 @@ int engine_attach(struct engine *engine, struct engine_call *call)
 		return -EBUSY;
 	if (call->pasid) {
 		/* The core would report success for a device that has no PASIDs, and attach nothing. */
-		if (!dev->iommu->max_pasids)
+		if (!engine_has_pasids(engine))
 			return -EOPNOTSUPP;
 		error = iommu_attach_device_pasid(domain->iommu, dev, call->pasid, NULL);
 	} else {

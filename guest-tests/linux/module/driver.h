@@ -3,6 +3,7 @@
 #define IOMMULAB_ENGINE_DRIVER_H
 
 #include <linux/device.h>
+#include <linux/dma-direction.h>
 #include <linux/list.h>
 #include <linux/miscdevice.h>
 #include <linux/mutex.h>
@@ -73,10 +74,17 @@ engine_operation engine_interrupt;
 /* memory.c */
 engine_operation engine_buffer, engine_coherent, engine_dma_map;
 int engine_mmap(struct engine *engine, struct vm_area_struct *vma);
+enum dma_data_direction engine_direction(u32 flags);
+/* The buffer of pages that holds all of this physical range, or NULL. */
+struct object *engine_buffer_at(struct engine *engine, u64 physical, u64 size);
+
+/* iova.c */
+engine_operation engine_iova_alloc, engine_iova_link, engine_iova_sync, engine_iova_unlink;
 
 /* domain.c */
 engine_operation engine_domain, engine_domain_info, engine_attach, engine_map, engine_unmap, engine_iova_to_phys,
 	engine_on_fault, engine_faults;
+bool engine_has_pasids(struct engine *engine);
 
 /* sva.c */
 engine_operation engine_page_faults, engine_bind;

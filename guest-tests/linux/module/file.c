@@ -102,6 +102,10 @@ static engine_operation *const operations[] = {
 	OPERATION(ENGINE_INTERRUPT, engine_interrupt),
 	OPERATION(ENGINE_SUSPEND, suspend),
 	OPERATION(ENGINE_RESUME, resume),
+	OPERATION(ENGINE_IOVA_ALLOC, engine_iova_alloc),
+	OPERATION(ENGINE_IOVA_LINK, engine_iova_link),
+	OPERATION(ENGINE_IOVA_SYNC, engine_iova_sync),
+	OPERATION(ENGINE_IOVA_UNLINK, engine_iova_unlink),
 };
 
 static long file_ioctl(struct file *file, unsigned int command, unsigned long argument)

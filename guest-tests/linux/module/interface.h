@@ -90,4 +90,16 @@ enum engine_fault_action {
 #define ENGINE_SUSPEND ENGINE_IOCTL(15)
 #define ENGINE_RESUME ENGINE_IOCTL(16)
 
+/*
+ * size, flags, physical: of the first byte, for its offset in a page -> handle, iova: a range from dma_iova_try_alloc().
+ * Fails with EOPNOTSUPP if the kernel lacks that call, and with ENOSPC if the call declines. Its release unlinks the rest.
+ */
+#define ENGINE_IOVA_ALLOC ENGINE_IOCTL(17)
+/* handle, iova, physical: within a buffer, size. The device may use it after ENGINE_IOVA_SYNC. */
+#define ENGINE_IOVA_LINK ENGINE_IOCTL(18)
+/* handle, iova, size. */
+#define ENGINE_IOVA_SYNC ENGINE_IOCTL(19)
+/* handle, iova, size: of whole links with no gap between them. */
+#define ENGINE_IOVA_UNLINK ENGINE_IOCTL(20)
+
 #endif

@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 /* Buffers, and the DMA API. */
 #include <linux/dma-mapping.h>
+#include <linux/io.h>
 #include <linux/mm.h>
 #include <linux/scatterlist.h>
 #include <linux/sizes.h>
@@ -68,6 +69,20 @@ int engine_buffer(struct engine *engine, struct engine_call *call)
 int engine_coherent(struct engine *engine, struct engine_call *call)
 {
 	return allocate(engine, call, true);
+}
+
+struct object *engine_buffer_at(struct engine *engine, u64 physical, u64 size)
+{
+	struct object *object;
+
+	list_for_each_entry(object, &engine->objects, link) {
+		struct buffer *buffer = (struct buffer *)object;
+
+		if (object->type == &buffer_type && buffer->pages && size <= buffer->size &&
+		    physical - page_to_phys(buffer->pages) <= buffer->size - size)
+			return object;
+	}
+	return NULL;
 }
 
 static void open_view(struct vm_area_struct *vma)
@@ -142,10 +157,16 @@ static int map_segments(struct engine *engine, struct streaming *mapping, const 
 	return dma_mapping_error(engine->dev, sg_dma_address(entry));
 }
 
-int engine_dma_map(struct engine *engine, struct engine_call *call)
+enum dma_data_direction engine_direction(u32 flags)
 {
 	static const enum dma_data_direction directions[] = { DMA_NONE, DMA_TO_DEVICE, DMA_FROM_DEVICE, DMA_BIDIRECTIONAL };
-	enum dma_data_direction direction = directions[call->flags & (ENGINE_READ | ENGINE_WRITE)];
+
+	return directions[flags & (ENGINE_READ | ENGINE_WRITE)];
+}
+
+int engine_dma_map(struct engine *engine, struct engine_call *call)
+{
+	enum dma_data_direction direction = engine_direction(call->flags);
 	struct engine_segment *segments __free(kfree) = NULL;
 	struct streaming *mapping __free(kfree) = NULL;
 	void __user *list = u64_to_user_ptr(call->pointer);

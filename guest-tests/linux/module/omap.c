@@ -6,7 +6,6 @@
 #include <linux/of_platform.h>
 #include <linux/omap-iommu.h>
 #include <linux/platform_device.h>
-#include <linux/version.h>
 
 #include "driver.h"
 
@@ -35,12 +34,26 @@ void engine_omap_set_active(struct device *dev, bool active)
 		omap_iommu_domain_deactivate(domain);
 }
 
-#if defined(CONFIG_OMAP_IOMMU) && LINUX_VERSION_CODE < KERNEL_VERSION(6, 13, 0)
+#if defined(CONFIG_OMAP_IOMMU) && defined(HAVE_iommu_fwspec_init)
 /*
- * Before 6.13 omap-iommu has no of_xlate, so a device from the tree never gets its MMUs. A device that names its MMU
+ * Where omap-iommu has no of_xlate, as in 6.12, a device from the tree never gets its MMUs. A device that names its MMU
  * before it is added does, so each master is replaced by such a one, under the same name.
  */
 static DEFINE_XARRAY_ALLOC(created);
+
+static int is_iommu_without_xlate(struct device *dev, void *unused)
+{
+	return dev->class && !strcmp(dev->class->name, "iommu") && !dev_to_iommu_device(dev)->ops->of_xlate;
+}
+
+static bool lacks_xlate(struct device_node *mmu)
+{
+	struct platform_device *pdev = of_find_device_by_node(mmu);
+	bool lacks = pdev && device_for_each_child(&pdev->dev, NULL, is_iommu_without_xlate);
+
+	platform_device_put(pdev);
+	return lacks;
+}
 
 static int replace_device(struct device_node *node, struct device_node *mmu)
 {
@@ -80,7 +93,7 @@ int engine_omap_create_devices(void)
 
 	for_each_compatible_node(node, NULL, ENGINE_COMPATIBLE) {
 		struct device_node *mmu __free(device_node) = first_mmu(node);
-		int error = mmu ? replace_device(node, mmu) : 0;
+		int error = mmu && lacks_xlate(mmu) ? replace_device(node, mmu) : 0;
 
 		if (error) {
 			of_node_put(node);

@@ -3,12 +3,11 @@
 #include <linux/iommu.h>
 #include <linux/moduleparam.h>
 #include <linux/sched.h>
-#include <linux/version.h>
 
 #include "driver.h"
 
-/* From 6.16 an IOMMU driver turns these features on by itself. */
-#if LINUX_VERSION_CODE < KERNEL_VERSION(6, 16, 0)
+/* Where these calls are gone, an IOMMU driver turns the features on by itself. */
+#ifdef HAVE_iommu_dev_enable_feature
 #define enable_feature(dev, name) iommu_dev_enable_feature(dev, IOMMU_DEV_FEAT_##name)
 #define disable_feature(dev, name) iommu_dev_disable_feature(dev, IOMMU_DEV_FEAT_##name)
 #else
@@ -60,7 +59,10 @@ int engine_bind(struct engine *engine, struct engine_call *call)
 		return -ENOMEM;
 	if (engine->suspended)
 		return -EBUSY;
-	if (!IS_ENABLED(CONFIG_IOMMU_SVA) || (!engine->bindings && enable_feature(engine->dev, SVA)))
+	/* For a device that has no PASIDs, the core would report that they have run out. */
+	if (!IS_ENABLED(CONFIG_IOMMU_SVA) || !engine_has_pasids(engine))
+		return -EOPNOTSUPP;
+	if (!engine->bindings && enable_feature(engine->dev, SVA))
 		return -EOPNOTSUPP;
 	binding->sva = iommu_sva_bind_device(engine->dev, current->mm);
 	if (IS_ERR(binding->sva)) {
