@@ -3,6 +3,7 @@ import type { Duplex } from 'node:stream';
 import { messageOf } from '../../../devices/core/errors.js';
 import { MAX_MESSAGE } from '../../../devices/endpoints/control/control.js';
 import type { Errands } from './side-jobs.js';
+import { LoadedModules } from '../symbols/loaded-modules.js';
 import { KernelLog } from '../verdict/kernel-log.js';
 
 const NOTHING = Buffer.alloc(0);
@@ -30,6 +31,7 @@ function order(verb: string, payload: Buffer | string = ''): Buffer {
 
 export class Agent {
   readonly log = new KernelLog();
+  readonly modules = new LoadedModules();
   /** How many messages init has sent. */
   messages = 0;
   private running: Running | undefined;
@@ -61,6 +63,7 @@ export class Agent {
     if (verb === 'poll') return running?.orders.shift() ?? this.errand() ?? this.typedInput();
     if (verb === 'lab') return this.answer(payload.toString().split('\0').slice(0, -1));
     if (verb === 'kernel') this.log.add(payload.toString());
+    if (verb === 'modules') this.modules.add(payload.toString());
     if (verb === 'stdout' || verb === 'stderr') running?.job.onOutput(payload, verb);
     if (verb === 'errand') this.errands.addOutput(payload);
     if (verb === 'devices') this.errands.changes.next();

@@ -23,6 +23,7 @@
 
 #include "lib/request.h"
 #include "link.h"
+#include "modules.h"
 
 #define CHUNK 8192
 #define MILLISECOND 1000000L
@@ -270,6 +271,7 @@ static void finish_job(int status)
 	keyboard = -1;
 	job = 0;
 	visit_each_cpu();
+	report_modules(true);
 	forward_kernel_log(false);
 	link_call("exit", code, sprintf(code, "%d", WIFEXITED(status) ? WEXITSTATUS(status) : 128 + WTERMSIG(status)));
 }
@@ -320,6 +322,8 @@ static void serve(void)
 		int status;
 
 		report_device_events();
+		if (job)
+			report_modules(false);
 		if (ready > 0) {
 			forward_kernel_log(false);
 			for (int source = STDOUT; source <= ERRAND; source++)
