@@ -7,7 +7,6 @@ import { bytesOf } from './layout.js';
 import { copyRegisters, read64, write64, type MmioHandler } from './mmio.js';
 import { PageViews } from './page-views.js';
 import type { Ram } from './ram.js';
-import { Shortcuts } from './shortcuts.js';
 import type { State } from './state.js';
 
 /** Has either `ram` or `mmio`. */
@@ -31,8 +30,6 @@ export class AddressSpace implements DmaRoute {
   private readonly list: Region[] = [];
   private recent = NOWHERE;
   private readonly pages = new PageViews(this.dmaBytes);
-  /** @internal */
-  readonly shortcuts = new Shortcuts(this.pages);
   /** Tickets of the DMA requests that wait to be made register accesses. */
   private toRegisters: number[] = [];
   private readonly registerTimer: Timer;
@@ -212,7 +209,6 @@ export class AddressSpace implements DmaRoute {
   private forgetRegions(): void {
     this.recent = NOWHERE;
     this.pages.clear();
-    this.shortcuts.forget();
   }
 
   private deliverToRegisters(): void {

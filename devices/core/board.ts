@@ -3,7 +3,6 @@ import { AddressSpace } from './address-space.js';
 import { Clock } from './clock.js';
 import { PendingDma } from './dma.js';
 import { InterruptHub } from './interrupts.js';
-import type { Shortcuts } from './shortcuts.js';
 import { Trace } from './trace.js';
 
 export interface Board {
@@ -12,8 +11,6 @@ export interface Board {
   readonly trace: Trace;
   readonly pending: PendingDma;
   readonly memory: AddressSpace;
-  /** @internal */
-  readonly shortcuts: Shortcuts;
   readonly interrupts: InterruptHub;
 }
 
@@ -22,5 +19,5 @@ export function createBoard(seed = 0): Board {
   const trace = new Trace(clock);
   const pending = new PendingDma(clock);
   const memory = new AddressSpace(clock, pending);
-  return { seed, clock, trace, pending, memory, shortcuts: memory.shortcuts, interrupts: new InterruptHub(trace) };
+  return { seed, clock, trace, pending, memory, interrupts: new InterruptHub(trace) };
 }

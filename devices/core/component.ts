@@ -6,7 +6,6 @@ import type { DmaChannel } from './dma-channel.js';
 import type { DmaRoute, PendingDma } from './dma.js';
 import type { InterruptLine, Trigger } from './interrupts.js';
 import type { MmioHandler } from './mmio.js';
-import type { Shortcuts } from './shortcuts.js';
 import type { State } from './state.js';
 import type { StoredPart } from './stored-parts.js';
 import type { Trace } from './trace.js';
@@ -19,8 +18,6 @@ export interface Context {
   readonly clock: Clock;
   readonly trace: Trace;
   readonly pending: PendingDma;
-  /** @internal */
-  readonly shortcuts: Shortcuts;
   /** Physical memory, past any IOMMU. It exists for `iommu-testdev`'s read-back. */
   readonly untranslated: DmaRoute;
 }

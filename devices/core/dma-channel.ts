@@ -12,7 +12,6 @@ import {
   type HoldOutcome,
   type PendingDma,
 } from './dma.js';
-import { attributesOf, type Shortcuts } from './shortcuts.js';
 import type { State } from './state.js';
 import { deviceAccess, type DeviceAccess, type Trace } from './trace.js';
 
@@ -22,8 +21,6 @@ export interface DmaOwner {
   readonly id: string;
   readonly pending: PendingDma;
   readonly trace: Trace;
-  /** @internal Left out for a channel whose route may be replaced. */
-  readonly shortcuts?: Shortcuts;
 }
 
 export class DmaChannel implements HeldTransfer {
@@ -145,18 +142,13 @@ export class DmaChannel implements HeldTransfer {
 
   private run(): DmaStatus {
     const { request } = this;
-    const shortcuts = this.owner.shortcuts?.enabled ? this.owner.shortcuts : undefined;
-    const attributes = attributesOf(this, this.writing);
     const position = this.offset + this.moved;
     let page = position < PAGE_SIZE ? this.page : this.page + Math.floor(position / PAGE_SIZE);
     for (let offset = position & (PAGE_SIZE - 1); this.moved < this.length; page++, offset = 0) {
       const length = Math.min(this.length - this.moved, PAGE_SIZE - offset);
-      const way = length === PAGE_SIZE ? shortcuts : undefined;
-      if (way === undefined || !way.take(request, page, attributes, this.start + this.moved)) {
-        this.prepare(page, offset, length);
-        const status = way ? way.explore(request, this.route) : this.route.dma(request);
-        if (status !== 'done') return status;
-      }
+      this.prepare(page, offset, length);
+      const status = this.route.dma(request);
+      if (status !== 'done') return status;
       this.moved += length;
     }
     return 'done';

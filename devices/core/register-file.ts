@@ -3,7 +3,6 @@ import { allOnes, hex, join64, split64 } from './bits.js';
 import { bytesOf, wordsOf, type Field } from './layout.js';
 import type { MmioHandler } from './mmio.js';
 import type { AnyRegister, RegisterBlock, RegisterField } from './register.js';
-import type { Shortcuts } from './shortcuts.js';
 import type { State } from './state.js';
 import type { Trace } from './trace.js';
 
@@ -81,7 +80,6 @@ export class RegisterFile implements MmioHandler {
   /** These two are the plan's until this file departs from it. */
   private writable: Uint32Array;
   private initial: Uint32Array;
-  private shortcuts: Shortcuts | undefined = undefined;
 
   /** @param owner Who to name in traces. Without it, accesses leave none. */
   constructor(
@@ -93,12 +91,6 @@ export class RegisterFile implements MmioHandler {
     this.initial = this.plan.initial;
     this.words = this.initial.slice();
     this.bytes = bytesOf(this.words);
-  }
-
-  /** @internal Says that DMA depends on these registers, so that every change of them ends its shortcuts. */
-  steering({ shortcuts }: { readonly shortcuts: Shortcuts }): this {
-    this.shortcuts = shortcuts;
-    return this;
   }
 
   get(field: RegisterField): number {
@@ -115,7 +107,6 @@ export class RegisterFile implements MmioHandler {
 
   /** Hardware's own update, which no access rule restricts. */
   set(field: RegisterField, value: number | bigint | boolean): void {
-    this.shortcuts?.forget();
     field.inBlock.set(this.words, value);
   }
 
@@ -139,7 +130,6 @@ export class RegisterFile implements MmioHandler {
 
   /** Hardware's own update of a whole register, from its value or from its words. */
   setValue(register: AnyRegister, value: number | ArrayLike<number>): void {
-    this.shortcuts?.forget();
     const words = typeof value === 'number' ? [value, 0] : value;
     for (let i = 0; i < register.bytes; i++) this.bytes[register.offset + i] = words[i >> 2] >>> (8 * (i & 3));
   }
@@ -160,7 +150,6 @@ export class RegisterFile implements MmioHandler {
   }
 
   reset({ keepSticky = false } = {}): void {
-    this.shortcuts?.forget();
     const initial = bytesOf(this.initial);
     if (!keepSticky) return this.bytes.set(initial);
     this.plan.sticky.forEach((sticky, at) => (this.bytes[at] = (this.bytes[at] & sticky) | (initial[at] & ~sticky)));
@@ -252,7 +241,6 @@ export class RegisterFile implements MmioHandler {
     if (this.owner?.trace.mmio.active) this.traceAccess(register, write);
     const hooks = this.hooks.get(register);
     if (hooks?.accept && !hooks.accept(write)) return;
-    this.shortcuts?.forget();
     for (let i = 0, at = register.offset; i < register.bytes; i++, at++) {
       const data = write.data[i >> 2] >>> (8 * (i & 3));
       const writable = (write.mask[i >> 2] >>> (8 * (i & 3))) & (this.writable[at >> 2] >>> (8 * (at & 3)));

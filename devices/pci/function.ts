@@ -4,7 +4,6 @@ import type { Component, Context } from '../core/component.js';
 import type { DmaRequest, DmaRoute, DmaStatus, PendingDma } from '../core/dma.js';
 import type { RegisterFile } from '../core/register-file.js';
 import type { RegisterBlock } from '../core/register.js';
-import type { Shortcuts } from '../core/shortcuts.js';
 import type { State } from '../core/state.js';
 import type { Trace } from '../core/trace.js';
 import { TracedMmio } from '../core/traced-mmio.js';
@@ -29,8 +28,6 @@ export abstract class PciFunction implements Context, Component, DmaRoute {
   readonly clock: Clock;
   readonly trace: Trace;
   readonly pending: PendingDma;
-  /** @internal */
-  readonly shortcuts: Shortcuts;
   readonly untranslated: DmaRoute;
   readonly config: ConfigSpace;
   readonly header: RegisterFile;
@@ -65,7 +62,6 @@ export abstract class PciFunction implements Context, Component, DmaRoute {
     this.clock = context.clock;
     this.trace = context.trace;
     this.pending = context.pending;
-    this.shortcuts = context.shortcuts;
     this.untranslated = context.untranslated;
     this.config = new ConfigSpace(this, header);
     this.configAccess = new TracedMmio(this, 'config', this.config);
@@ -172,7 +168,6 @@ export abstract class PciFunction implements Context, Component, DmaRoute {
 
   /** The part of `refresh` that nothing outside the fabric notices. */
   protected decode(): void {
-    this.shortcuts.forget();
     this.awake = !this.power?.isSet(PM.Control.PowerState);
     this.decodes = this.awake && this.header.isSet(HEADER.Command.MemorySpace);
     this.masters = this.awake && this.header.isSet(HEADER.Command.BusMaster);

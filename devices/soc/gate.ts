@@ -43,7 +43,7 @@ export class Gate implements PlatformComponent {
     this.id = context.id;
     this.parent = findGate(context, parent);
     this.isOpen = open;
-    this.registers = new RegisterFile(REGISTERS, context).steering(context);
+    this.registers = new RegisterFile(REGISTERS, context);
     this.registers.preset(GATE.open, open);
     this.registers.onWrite(GATE, () => this.follow());
   }

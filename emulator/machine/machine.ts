@@ -8,7 +8,6 @@ import { InputError } from '../../devices/core/errors.js';
 import type { InterruptHub } from '../../devices/core/interrupts.js';
 import { quote } from '../../devices/core/properties.js';
 import { Ram } from '../../devices/core/ram.js';
-import type { Shortcuts } from '../../devices/core/shortcuts.js';
 import type { State } from '../../devices/core/state.js';
 import { persistComponent } from '../../devices/core/stored-parts.js';
 import { suggest } from '../../devices/core/suggest.js';
@@ -50,8 +49,6 @@ export class Machine implements Board {
   readonly clock: Clock;
   readonly trace: Trace;
   readonly pending: PendingDma;
-  /** @internal */
-  readonly shortcuts: Shortcuts;
   readonly memory: AddressSpace;
   readonly interrupts: InterruptHub;
   readonly sanitizer: Sanitizer;
@@ -85,7 +82,6 @@ export class Machine implements Board {
     this.clock = board.clock;
     this.trace = board.trace;
     this.pending = board.pending;
-    this.shortcuts = board.shortcuts;
     this.memory = board.memory;
     this.interrupts = board.interrupts;
     this.sanitizer = new Sanitizer(options.sanitize ?? 'warn', this.clock, options.suppress);
@@ -135,7 +131,6 @@ export class Machine implements Board {
 
   /** How often each thing has happened in a component. Each model's page names its counters. */
   counters(id: string): Record<string, number> {
-    this.shortcuts.settle();
     return { ...this.component(id).counters?.(), ...this.injections.injector.counters(id) };
   }
 
@@ -191,7 +186,6 @@ export class Machine implements Board {
 
   /** @internal All but RAM. The clock and the held DMA come last, to see that all their work has an owner. */
   persist(state: State): void {
-    this.shortcuts.settle();
     const parts = state.within('parts');
     for (const { id, component } of this.parts.values()) persistComponent(parts.within(id), id, component);
     this.pci?.persist(state.within('pci'));
@@ -356,7 +350,6 @@ export class Machine implements Board {
       clock: this.clock,
       trace: this.trace,
       pending: this.pending,
-      shortcuts: this.shortcuts,
       untranslated: this.memory,
     };
   }

@@ -9,12 +9,12 @@ import { virtioBlk } from '../../devices/endpoints/virtio-blk/index.js';
 import { BRIDGE_TYPES } from '../../devices/pci/bridge-types.js';
 import { gate } from '../../devices/soc/gate.js';
 import type { IommuType } from '../../iommu/common/iommu.js';
-import { infracfg } from '../../iommu/m4u/infracfg.js';
-import { m4u } from '../../iommu/m4u/m4u.js';
-import { smiCommon, smiLarb } from '../../iommu/m4u/smi.js';
-import { dspSystem } from '../../iommu/omap/dsp-system.js';
-import { omap } from '../../iommu/omap/mmu.js';
-import { smmuv3 } from '../../iommu/smmuv3/smmu.js';
+import { infracfg } from '../../iommu/m4u/blocks/infracfg.js';
+import { m4u } from '../../iommu/m4u/index.js';
+import { smiCommon, smiLarb } from '../../iommu/m4u/blocks/smi.js';
+import { dspSystem } from '../../iommu/omap/blocks/dsp-system.js';
+import { omap } from '../../iommu/omap/index.js';
+import { smmuv3 } from '../../iommu/smmuv3/index.js';
 import { vtd } from '../../iommu/vtd/index.js';
 import type { Registry } from './file/entry.js';
 

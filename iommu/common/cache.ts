@@ -1,12 +1,12 @@
 /** The one cache behind every TLB, walk cache and configuration cache. */
 import { alignDown } from '../../devices/core/bits.js';
 import { Random } from '../../devices/core/random.js';
-import type { Shortcuts } from '../../devices/core/shortcuts.js';
 import type { State } from '../../devices/core/state.js';
 import type { Trace } from '../../devices/core/trace.js';
 import { scopeCodec, type CacheFormat } from './cache-format.js';
+import { CacheIndex } from './cache-index.js';
+import { prefixed } from './counters.js';
 import type { Provenance } from './descriptor.js';
-import { Shelves } from './shelves.js';
 import { TagFormat, type TagParts } from './tags.js';
 import { traceInvalidation } from './tracing.js';
 
@@ -23,8 +23,6 @@ export interface CacheOwner {
   readonly seed: number;
   readonly trace: Trace;
   readonly cacheMode: CacheMode;
-  /** They end with every change of the entries. */
-  readonly shortcuts?: Shortcuts;
 }
 
 export type Labels = Readonly<Record<string, number>>;
@@ -81,7 +79,7 @@ export class Cache<Value, TagField extends string = never> {
   readonly statistics = { hits: 0, misses: 0, fills: 0, evictions: 0, invalidated: 0 };
   observer: CacheObserver<Value, TagField> | undefined = undefined;
   private readonly tags: TagFormat<TagField>;
-  private shelves: Shelves<Value, TagField>;
+  private index: CacheIndex<Value, TagField>;
   private deferred: Scope<TagField>[] = [];
   private readonly capacity: number;
   private readonly random: Random;
@@ -101,11 +99,11 @@ export class Cache<Value, TagField extends string = never> {
     this.capacity = { faithful: capacity, lazy: capacity, hoard: HOARD_CAPACITY, off: 0 }[owner.cacheMode];
     this.random = new Random(owner.seed, `${owner.id}.${name}`);
     this.tags = new TagFormat(tagWidths);
-    this.shelves = new Shelves(this.tags, blockSize);
+    this.index = new CacheIndex(this.tags, blockSize);
   }
 
   get entries(): readonly CacheEntry<Value>[] {
-    return this.shelves.slots;
+    return this.index.slots;
   }
 
   /** Packs a tag, once, for many look-ups. A cache without tags uses 0. */
@@ -120,7 +118,7 @@ export class Cache<Value, TagField extends string = never> {
   /** The smallest entry that covers a key. It allocates nothing. */
   lookup(tag: number, key: number): CacheEntry<Value> | undefined {
     this.observer?.used(tag, key);
-    const entry = this.shelves.find(tag, key);
+    const entry = this.index.find(tag, key);
     if (entry !== undefined) this.statistics.hits++;
     else this.statistics.misses++;
     return entry;
@@ -128,12 +126,12 @@ export class Cache<Value, TagField extends string = never> {
 
   /** A look-up that leaves no mark. */
   peek(tag: number, key: number): CacheEntry<Value> | undefined {
-    return this.shelves.find(tag, key);
+    return this.index.find(tag, key);
   }
 
   /** Every entry that covers a key, as hardware that finds several matches would see. */
   covering(tag: number, key: number): CacheEntry<Value>[] {
-    return this.shelves.covering(tag, key);
+    return this.index.covering(tag, key);
   }
 
   /** Caches a value for the aligned `span` keys around `key`. It returns the entry even when the cache is off. */
@@ -147,16 +145,15 @@ export class Cache<Value, TagField extends string = never> {
   ): CacheEntry<Value> {
     const entry = { tag, first: alignDown(key, span), span, value, provenance, marks, slot: -1 };
     this.observer?.filled(entry);
-    this.owner.shortcuts?.forget();
     if (this.capacity === 0) return entry;
-    const { shelves } = this;
-    const replaced = shelves.twinOf(entry);
-    if (replaced) shelves.remove(replaced);
-    else if (shelves.slots.length >= this.capacity) {
-      shelves.remove(this.random.pick(shelves.slots));
+    const { index } = this;
+    const replaced = index.twinOf(entry);
+    if (replaced) index.remove(replaced);
+    else if (index.slots.length >= this.capacity) {
+      index.remove(this.random.pick(index.slots));
       this.statistics.evictions++;
     }
-    shelves.add(entry);
+    index.add(entry);
     this.statistics.fills++;
     return entry;
   }
@@ -180,7 +177,7 @@ export class Cache<Value, TagField extends string = never> {
   }
 
   select(scope: Scope<TagField>): CacheEntry<Value>[] {
-    return this.shelves.select(scope);
+    return this.index.select(scope);
   }
 
   /** Completes the invalidations that have been started. */
@@ -200,22 +197,19 @@ export class Cache<Value, TagField extends string = never> {
   /** Hardware's own removal of an entry, for instance to walk again and set a dirty flag. */
   drop(entry: CacheEntry<Value>): void {
     this.observer?.dropped(entry);
-    this.owner.shortcuts?.forget();
-    if (this.capacity > 0) this.shelves.remove(entry);
+    if (this.capacity > 0) this.index.remove(entry);
   }
 
   /** Loses everything, as at a reset. */
   clear(): void {
     this.observer?.cleared();
-    this.owner.shortcuts?.forget();
-    this.shelves.clear();
+    this.index.clear();
     this.deferred = [];
   }
 
   /** The statistics as `tlb.hits` and so on, for a model's counters. */
   counters(): Record<string, number> {
-    const all = { ...this.statistics, entries: this.entries.length };
-    return Object.fromEntries(Object.entries(all).map(([name, count]) => [`${this.name}.${name}`, count]));
+    return prefixed(this.name, { ...this.statistics, entries: this.entries.length });
   }
 
   /**
@@ -224,7 +218,7 @@ export class Cache<Value, TagField extends string = never> {
    */
   mirror(real: Cache<Value, TagField>, onHit: (entry: CacheEntry<Value>) => void): void {
     if (this.capacity !== 0) throw new RangeError(`${this.name} has entries of its own`);
-    this.shelves = real.shelves;
+    this.index = real.index;
     this.observer = {
       ...DEAF_OBSERVER,
       used: (tag, key) => {
@@ -236,11 +230,11 @@ export class Cache<Value, TagField extends string = never> {
 
   /** With what the sanitizer remembers of it. Both orders of the entries are kept, since evictions follow from them. */
   persist(state: State, format: CacheFormat<Value>): void {
-    const shelved = this.shelves.inOrder();
-    const entries = state.list('entries', shelved, this.capacity, (each, entry) => format.entry(each, 'entry', entry));
+    const ordered = this.index.inOrder();
+    const entries = state.list('entries', ordered, this.capacity, (each, entry) => format.entry(each, 'entry', entry));
     const slots = state.integers(
       'slots',
-      shelved.map(({ slot }) => slot),
+      ordered.map(({ slot }) => slot),
       entries.length,
       entries.length - 1,
     );
@@ -253,18 +247,17 @@ export class Cache<Value, TagField extends string = never> {
 
   private restore(state: State, entries: CacheEntry<Value>[], slots: number[]): void {
     state.check(new Set(slots).size === entries.length, 'each entry must have a slot of its own');
-    this.shelves.clear();
-    for (const entry of entries) this.shelves.slots.push(entry);
-    entries.forEach((entry, index) => {
-      state.check(entry.slot < 0 && !this.shelves.twinOf(entry), 'an entry is there twice');
-      this.shelves.add(entry, slots[index]);
+    this.index.clear();
+    for (const entry of entries) this.index.slots.push(entry);
+    entries.forEach((entry, at) => {
+      state.check(entry.slot < 0 && !this.index.twinOf(entry), 'an entry is there twice');
+      this.index.add(entry, slots[at]);
     });
   }
 
   private apply(scope: Scope<TagField>): void {
     const selected = this.select(scope);
-    this.owner.shortcuts?.forget();
-    for (const entry of selected) this.shelves.remove(entry);
+    for (const entry of selected) this.index.remove(entry);
     this.statistics.invalidated += selected.length;
     traceInvalidation(this.owner, this.name, scope, selected.length);
   }

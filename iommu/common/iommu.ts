@@ -6,6 +6,7 @@ import type { ComponentType, JsonObject, PlatformComponent, PlatformContext } fr
 import type { DeviceTreeProperties } from '../../devices/core/device-tree.js';
 import { NO_PASID, type DmaRequest, type DmaRoute } from '../../devices/core/dma.js';
 import type { CacheMode } from './cache.js';
+import type { DriverLog } from './driver-log.js';
 import type { Inspector, LogDecoder } from './explanation.js';
 import type { Injector, FaultKind } from './injector.js';
 import type { Sanitizer } from './sanitizer.js';
@@ -47,6 +48,7 @@ export interface IommuType<Properties = unknown, Master = unknown> extends Compo
   /** The keys that a platform device's entry may have behind this IOMMU, such as `streamId`, or `larb` and `port`. */
   readonly master?: z.ZodObject & z.ZodType<Master>;
   readonly decodeLog: LogDecoder;
+  readonly driverLog: DriverLog;
   create(context: IommuContext, properties: Properties): Iommu<Master>;
 }
 

@@ -31,8 +31,8 @@ export class Sanitizer {
   /** Each finding once, when it first occurs. */
   readonly events: Observable<Finding>;
   /** @internal While `wouldFind` runs, a review must change nothing. */
-  rehearsing = false;
-  private foundInRehearsal = false;
+  inDryRun = false;
+  private foundInDryRun = false;
   private readonly subject = new Subject<Finding>();
   private readonly byCause = new Map<string, Finding>();
   private readonly reviews: ((occasion: Occasion) => void)[] = [];
@@ -60,7 +60,7 @@ export class Sanitizer {
     if (!this.enabled || this.suppressed.includes(rule)) return;
     const key = `${rule} ${iommu} ${cause}`;
     const known = this.byCause.get(key);
-    if (this.rehearsing) this.foundInRehearsal ||= !known;
+    if (this.inDryRun) this.foundInDryRun ||= !known;
     else if (known) known.count++;
     else if (this.byCause.size < MAX_FINDINGS) {
       const finding = { rule, iommu, ...explain(), time: this.clock.now, count: 1 };
@@ -76,11 +76,11 @@ export class Sanitizer {
 
   /** @internal Whether a checkpoint now would bring a new finding. */
   wouldFind(): boolean {
-    this.rehearsing = true;
-    this.foundInRehearsal = false;
+    this.inDryRun = true;
+    this.foundInDryRun = false;
     this.review('checkpoint');
-    this.rehearsing = false;
-    return this.foundInRehearsal;
+    this.inDryRun = false;
+    return this.foundInDryRun;
   }
 
   /** @internal The findings so far, which are not announced again. */

@@ -2,7 +2,7 @@
 import * as z from 'zod';
 import { InputError } from '../../devices/core/errors.js';
 import { integer } from '../../devices/core/properties.js';
-import { MAX_LARBS, PORTS } from './registers.js';
+import { MAX_LARBS, PORTS } from './layouts/registers.js';
 
 export const m4uMaster = z.strictObject({
   larb: integer(0, MAX_LARBS - 1)

@@ -44,11 +44,8 @@ export class Auditor {
   /** By length in words, so that looking at a descriptor that has not changed allocates nothing. */
   private readonly scratch: (Uint32Array | undefined)[] = [];
 
-  constructor(
-    readonly context: Pick<IommuContext, 'id' | 'seed' | 'clock' | 'trace' | 'memory' | 'shortcuts' | 'sanitizer'>,
-  ) {
+  constructor(readonly context: Pick<IommuContext, 'id' | 'seed' | 'clock' | 'trace' | 'memory' | 'sanitizer'>) {
     this.enabled = context.sanitizer.enabled;
-    if (this.enabled) context.shortcuts.enabled = false;
   }
 
   watch<Value, TagField extends string>(
@@ -84,9 +81,8 @@ export class Auditor {
    * @param cause Occurrences with the same rule and cause fold into one finding, so it holds no address or ID.
    */
   violation(rule: Rule, section: string, cause: string, explain: () => Violation): void {
-    const { id, trace, shortcuts, sanitizer } = this.context;
-    shortcuts.forget();
-    if (trace.guestErrors.active && !sanitizer.rehearsing) trace.guestError(id, explain().message);
+    const { id, trace, sanitizer } = this.context;
+    if (trace.guestErrors.active && !sanitizer.inDryRun) trace.guestError(id, explain().message);
     sanitizer.report(rule, id, cause, () => {
       const { message, misses, needed, facts } = explain();
       const near = misses?.length

@@ -6,8 +6,8 @@
 import { addressOf, hex, PAGE_SIZE } from '../../devices/core/bits.js';
 import type { State } from '../../devices/core/state.js';
 import { scopeCodec, type CacheFormat } from '../common/cache-format.js';
+import { hasMarks } from '../common/cache-index.js';
 import { Cache, type CacheEntry, type CacheObserver, type Labels, type Scope } from '../common/cache.js';
-import { hasMarks } from '../common/shelves.js';
 import type { Occasion } from '../common/sanitizer.js';
 import { MAX_TABLES, type Auditor, type TableHolder } from './auditor.js';
 import { InvalidationLog, type NearMiss } from './near-miss.js';
@@ -246,7 +246,7 @@ export class Watch<Value, TagField extends string> implements CacheObserver<Valu
     const { entry, device } = slot.value;
     const misses = this.nearMisses(slot.value);
     const rule = given ?? misses.at(0)?.rule ?? `stale-${kind}`;
-    if (!this.auditor.context.sanitizer.rehearsing) this.shadow.drop(slot);
+    if (!this.auditor.context.sanitizer.inDryRun) this.shadow.drop(slot);
     this.auditor.violation(rule, section, this.shadow.name, () => {
       const { lines, facts } = describeChange(descriptor, now);
       const headline = `The ${NOUNS[kind]} may still hold an old entry for ${this.nameOf(entry)}${device ? `, used by ${device}` : ''}, and ${when}.`;

@@ -1,6 +1,7 @@
 /** Intel Virtualization Technology for Directed I/O, after revision 4.1 of its specification. */
 import type { IommuType } from '../common/iommu.js';
 import { decodeLog } from './log/decoder.js';
+import { driverLog } from './log/patterns.js';
 import { vtdProperties, type VtdProperties } from './properties.js';
 import { RemappingUnit } from './unit.js';
 
@@ -8,6 +9,7 @@ export const vtd: IommuType<VtdProperties> = {
   name: 'vtd',
   summary: 'Intel VT-d remapping unit, with legacy and scalable mode and interrupt remapping',
   properties: vtdProperties,
-  decodeLog: (lines) => decodeLog(lines),
+  decodeLog,
+  driverLog,
   create: (context, properties) => new RemappingUnit(context, properties),
 };

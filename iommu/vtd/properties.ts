@@ -63,7 +63,7 @@ export interface Features extends VtdProperties {
 }
 
 /** Turns off whatever depends on a feature that is off, so that one property is enough to drop a whole family. */
-export function featuresOf(properties: VtdProperties): Features {
+export function resolveFeatures(properties: VtdProperties): Features {
   const { queuedInvalidation: queue } = properties;
   const scalable = properties.scalable && queue && (properties.firstStage || properties.secondStage);
   const firstStage = properties.firstStage && scalable;

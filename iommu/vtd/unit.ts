@@ -16,23 +16,23 @@ import type { State } from '../../devices/core/state.js';
 import type { Inspector } from '../common/explanation.js';
 import { traceFault, type Iommu, type IommuContext } from '../common/iommu.js';
 import { Audit } from './audit/audit.js';
-import { advertise } from './capabilities.js';
-import { createParts } from './environment.js';
-import { UnitInspector } from './explain/inspector.js';
-import { FaultLog, registerBlock, type FaultedRequest } from './interface/fault-log.js';
-import { connectGlobalCommands } from './interface/global-command.js';
+import { VtdInspector } from './explain/inspector.js';
+import { connectGlobalCommands } from './interface/control.js';
+import { Faults, registerBlock, type FaultedRequest } from './interface/faults.js';
+import { advertise } from './interface/identity.js';
 import { InvalidationQueue } from './interface/invalidation-queue.js';
-import { connectInvalidationRegisters } from './interface/invalidator.js';
+import { connectInvalidationRegisters } from './interface/invalidation.js';
 import { PageRequestQueue } from './interface/page-request-queue.js';
-import type { Parts } from './interface/parts.js';
 import { InterruptRemapper } from './interrupts/remapper.js';
 import { isInterruptPage } from './layouts/interrupts.js';
 import { GSTS, INTERRUPT_INDEX_SCALE, REGISTER_BYTES, TTM } from './layouts/registers.js';
-import { Prefetcher } from './prefetcher.js';
-import { featuresOf, type Features, type VtdProperties } from './properties.js';
-import { createFormats, pageAddress } from './stored.js';
+import type { Parts } from './parts.js';
+import { resolveFeatures, type Features, type VtdProperties } from './properties.js';
+import { createParts } from './translation/environment.js';
+import { Prefetcher } from './translation/prefetcher.js';
+import { createFormats, pageAddress } from './translation/stored.js';
 import { Translator, type Access, type RequestType } from './translation/translator.js';
-import { fault, outputPage, type Fault, type Mapping } from './translation/types.js';
+import { fault, outputPage, type Fault, type Leaf } from './translation/types.js';
 
 const NOTHING: Translation = {
   page: 0,
@@ -46,9 +46,6 @@ const NOTHING: Translation = {
 };
 
 type Request = Access & FaultedRequest & { readonly device: string; readonly offset?: number };
-
-/** What a translation has used. */
-type Way = Pick<Translator, 'pasidEntry' | 'regime'>;
 
 export class RemappingUnit implements Iommu {
   readonly size = REGISTER_BYTES;
@@ -65,7 +62,7 @@ export class RemappingUnit implements Iommu {
   private readonly translator: Translator;
   private readonly remapper: InterruptRemapper;
   private readonly prefetcher: Prefetcher | undefined;
-  private readonly faults: FaultLog;
+  private readonly faults: Faults;
   private readonly queue: InvalidationQueue;
   private readonly pageRequests: PageRequestQueue;
 
@@ -73,15 +70,15 @@ export class RemappingUnit implements Iommu {
     private readonly context: IommuContext,
     properties: VtdProperties,
   ) {
-    const features = (this.features = featuresOf(properties));
-    const file = (this.registers = new RegisterFile(registerBlock(features.faultRecords), context).steering(context));
-    advertise(file, features);
-    const parts = (this.parts = createParts(context, features, file));
+    const features = (this.features = resolveFeatures(properties));
+    const registers = (this.registers = new RegisterFile(registerBlock(features.faultRecords), context));
+    advertise(registers, features);
+    const parts = (this.parts = createParts(context, features, registers));
     this.translator = new Translator(parts, parts.root);
     this.remapper = new InterruptRemapper(parts, context.memory, parts.interruptTable);
     if (parts.auditor.enabled) parts.audit = new Audit(parts, this.translator);
     this.prefetcher = parts.audit || context.cacheMode === 'hoard' ? new Prefetcher(parts, this.translator) : undefined;
-    this.faults = new FaultLog(parts);
+    this.faults = new Faults(parts);
     this.queue = new InvalidationQueue(parts, this.faults.event);
     this.pageRequests = new PageRequestQueue(parts);
     connectInvalidationRegisters(parts);
@@ -124,7 +121,7 @@ export class RemappingUnit implements Iommu {
   }
 
   inspect(): Inspector {
-    return new UnitInspector(this.parts);
+    return new VtdInspector(this.parts);
   }
 
   counters(): Record<string, number> {
@@ -133,8 +130,8 @@ export class RemappingUnit implements Iommu {
   }
 
   persist(state: State): void {
-    const { file, root, interruptTable: table, counts, reader, caches, audit } = this.parts;
-    state.child('registers', file);
+    const { registers, root, interruptTable: table, counts, reader, caches, audit } = this.parts;
+    state.child('registers', registers);
     root.address = pageAddress(state, 'rootTablePage', root.address);
     root.mode = state.integer('rootTableMode', root.mode, 3);
     table.address = pageAddress(state, 'interruptTablePage', table.address);
@@ -151,8 +148,8 @@ export class RemappingUnit implements Iommu {
   }
 
   reset(): void {
-    const { file, caches, root, interruptTable, audit } = this.parts;
-    file.reset();
+    const { registers, caches, root, interruptTable, audit } = this.parts;
+    registers.reset();
     caches.clearForDma();
     caches.interruptEntries.clear();
     Object.assign(root, { address: 0, mode: TTM.legacy });
@@ -166,7 +163,7 @@ export class RemappingUnit implements Iommu {
     const { translated, pasid } = request;
     // Only untranslated requests without a PASID can be interrupts (§3.14).
     if (isInterruptPage(request.page) && !translated && pasid === NO_PASID) return this.interrupt(request);
-    const { memory, shortcuts } = this.context;
+    const { memory } = this.context;
     if (!this.registers.isSet(GSTS.TES)) return translated ? request.fail('iommu') : memory.dma(request);
 
     const type = translated ? 'translated' : 'untranslated';
@@ -178,9 +175,8 @@ export class RemappingUnit implements Iommu {
     if (translated) {
       this.parts.counts.translatedRequests++;
       this.parts.audit?.deviceTlbs.used(request);
-    } else this.countTranslation(request.pasid, outcome, this.translator);
+    } else this.countTranslation(request.pasid, outcome);
     request.page = outputPage(outcome, request.page);
-    if (!translated && shortcuts.wants(request)) this.offerShortcut(request, outcome);
     return memory.dma(request);
   };
 
@@ -202,7 +198,7 @@ export class RemappingUnit implements Iommu {
       outcome = this.translate(request, (write = false), type);
     }
     if (outcome.kind === 'fault') return this.refuseTranslation(outcome, request, privileged);
-    this.countTranslation(request.pasid, outcome, this.translator);
+    this.countTranslation(request.pasid, outcome);
     const pages = outcome.pages === PAGE_COUNT ? 1 : outcome.pages;
     const page = alignDown(outputPage(outcome, request.page), pages);
     const translation = { ...NOTHING, page, pages, read: outcome.read, write, privileged };
@@ -210,7 +206,7 @@ export class RemappingUnit implements Iommu {
     return translation;
   }
 
-  private translate(access: Access, write: boolean, type: Exclude<RequestType, 'pageRequest'>): Mapping | Fault {
+  private translate(access: Access, write: boolean, type: Exclude<RequestType, 'pageRequest'>): Leaf | Fault {
     const outcome = this.translator.translate(access, write, type);
     this.prefetcher?.served(access);
     this.parts.audit?.served(access, write, type, outcome);
@@ -218,8 +214,8 @@ export class RemappingUnit implements Iommu {
   }
 
   private interrupt(request: DmaRequest): DmaStatus {
-    const { file, counts } = this.parts;
-    const remapping = file.isSet(GSTS.IRES);
+    const { registers, counts } = this.parts;
+    const remapping = registers.isSet(GSTS.IRES);
     if (!request.write || request.length !== 4 || request.offset % 4 !== 0) {
       this.report(fault('IR.29', 'request'), 'untranslated', request, !remapping, request.page, {
         length: request.length,
@@ -229,7 +225,7 @@ export class RemappingUnit implements Iommu {
     const address = request.page * PAGE_SIZE + request.offset;
     const data = wordsOf(request.bytes)[0];
     const outcome = remapping
-      ? this.remapper.remap(request.streamId, address, data, file.isSet(GSTS.CFIS))
+      ? this.remapper.remap(request.streamId, address, data, registers.isSet(GSTS.CFIS))
       : 'compatibility';
     if (remapping) this.parts.audit?.interruptServed(typeof outcome === 'string' ? undefined : outcome);
     if (outcome === 'delivered') return 'done';
@@ -271,32 +267,18 @@ export class RemappingUnit implements Iommu {
     return ({ queued: undefined, overflow: 'success', abort: 'failure' } as const)[this.pageRequests.add(request)];
   }
 
-  private countTranslation(pasid: number, { pages }: Mapping, { pasidEntry, regime }: Way, times = 1): void {
+  private countTranslation(pasid: number, { pages }: Leaf): void {
+    const { pasidEntry, regime } = this.translator;
     const { counts } = this.parts;
     const type = regime?.type;
-    counts.translations += times;
-    if (type === 'secondStage') counts.secondStage += times;
-    else if (type === 'firstStage') counts.firstStage += times;
-    else if (type === 'nested') counts.nested += times;
-    else counts.passThrough += times;
-    if (!pasidEntry) counts.legacy += times;
-    if (pasid !== NO_PASID) counts.withPasid += times;
-    if (pages > 1 && pages < PAGE_COUNT) counts.largePages += times;
-  }
-
-  /** Not in a hoarding unit, where a hit may set off a prefetch. */
-  private offerShortcut(request: DmaRequest, mapping: Mapping): void {
-    if (this.prefetcher) return;
-    const { pasid } = request;
-    const { pasidEntry, regime } = this.translator;
-    const { caches } = this.parts;
-    const tlb = regime?.first ? caches.firstStageTlb : regime?.second && caches.secondStageTlb;
-    this.context.shortcuts.offer(request, (times) => {
-      caches.context.statistics.hits += times;
-      if (pasidEntry) caches.pasid.statistics.hits += times;
-      if (tlb) tlb.statistics.hits += times;
-      this.countTranslation(pasid, mapping, { pasidEntry, regime }, times);
-    });
+    counts.translations++;
+    if (type === 'secondStage') counts.secondStage++;
+    else if (type === 'firstStage') counts.firstStage++;
+    else if (type === 'nested') counts.nested++;
+    else counts.passThrough++;
+    if (!pasidEntry) counts.legacy++;
+    if (pasid !== NO_PASID) counts.withPasid++;
+    if (pages > 1 && pages < PAGE_COUNT) counts.largePages++;
   }
 
   private report(

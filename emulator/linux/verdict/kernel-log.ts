@@ -1,5 +1,6 @@
 /** Judges the kernel's log, which init forwards record by record. */
 import type { Observable } from 'rxjs';
+import { allOf, IOMMU_TYPES } from '../../machine/registry.js';
 
 const LEVEL = { error: 3, warning: 4 } as const;
 const MAX_LINES = 100_000;
@@ -8,23 +9,14 @@ const MAX_REPORTED = 40;
 /** The kernel's own reports of a bug. */
 const SPLAT =
   /^(WARNING: |BUG: |kernel BUG at|Oops|Internal error|UBSAN|Unable to handle kernel|INFO: task .* blocked|rcu: INFO|watchdog: BUG|irq \d+: nobody cared)/;
-const IOMMU_DRIVER = /smmu|iommu(?!lab)|DMAR|mtk-smi/i;
+const DRIVER_LOGS = allOf(IOMMU_TYPES).map(({ driverLog }) => driverLog);
+/** The kernel's IOMMU core, or any IOMMU's driver. */
+const IOMMU_DRIVER = anyOf([/iommu(?!lab)/, ...DRIVER_LOGS.map(({ name }) => name)], 'i');
 /** A message from a device's driver begins with the names of both. */
 const DEVICE_MESSAGE = /^\S+ ([0-9a-f]{4}:[0-9a-f]{2}:[0-9a-f]{2}\.\d|[0-9a-f]+\.[\w-]+|nvme\d+): /;
 
-/** How drivers report a DMA that the IOMMU refused. arm-smmu-v3 does so at level info. */
-const FAULT_REPORT = new RegExp(
-  [
-    /smmu.*(event 0x[0-9a-f]+ received|event: |\t0x[0-9a-f]{16}|(un)?priv (data|inst) (read|write))/,
-    /DMAR: (DRHD: handling fault status|\[DMA (Read|Write)|Dump dmar\d+ table|(scalable mode )?(root|context) entry)/,
-    /DMAR: (pasid (dir|table) entry|pte level|PTE not present)/,
-    /mtk-iommu.*fault type=/,
-    /omap-iommu.*(errs:0x|iommu fault)/,
-    /(arm_smmu_evtq_thread|dmar_fault|mtk_iommu_isr): \d+ callbacks suppressed/,
-  ]
-    .map(({ source }) => source)
-    .join('|'),
-);
+/** How drivers report a DMA that the IOMMU refused. Some do so at level info. */
+const FAULT_REPORT = anyOf(DRIVER_LOGS.flatMap(({ faultReports }) => faultReports));
 
 /** What a healthy kernel says about the way we run it. */
 const HARMLESS = [
@@ -42,6 +34,10 @@ interface Line {
 
 /** `splats`: only the kernel's reports of bugs count. `drivers`: also what devices' drivers complain of. */
 export type Strictness = 'splats' | 'drivers';
+
+function anyOf(patterns: readonly RegExp[], flags?: string): RegExp {
+  return new RegExp(patterns.map(({ source }) => source).join('|'), flags);
+}
 
 function isProblem({ level, text }: Line, strictness: Strictness): boolean {
   if (level <= LEVEL.warning && SPLAT.test(text)) return true;
@@ -101,10 +97,10 @@ export class KernelLog {
   /** Claims a driver's report of a fault at an address, and allows all other such reports. */
   claimFault(iova: bigint): string | undefined {
     this.allowFaults();
-    // With 32-bit IOVAs, mtk_iommu leaves the layer and the direction in the two low bits of what it prints.
-    const withFlags = [1n, 2n, 3n].map((flags) => `|iova=0x${(iova | flags).toString(16)} pa=`).join('');
-    const address = new RegExp(`\\b(0x)?0*${iova.toString(16)}\\b${withFlags}`);
-    return this.claim((text) => FAULT_REPORT.test(text) && address.test(text));
+    const address = new RegExp(`\\b(0x)?0*${iova.toString(16)}\\b`);
+    const spellings = DRIVER_LOGS.flatMap((log) => log.addressSpellings?.(iova) ?? []);
+    const namesAddress = (text: string): boolean => address.test(text) || spellings.some((each) => text.includes(each));
+    return this.claim((text) => FAULT_REPORT.test(text) && namesAddress(text));
   }
 
   /** Returns the log from the first unexpected line on, if there is one, and starts afresh. */

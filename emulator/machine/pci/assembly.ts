@@ -76,13 +76,13 @@ export class PciAssembly {
       lines: this.lines,
     });
 
-    const { seed, clock, trace, pending, shortcuts, memory } = board;
+    const { seed, clock, trace, pending, memory } = board;
     memory.mapMmio('PCI configuration space', section.ecam, section.buses * MiB, this.root.ecam());
     for (const window of [section.window, section.window64]) {
       if (window) memory.mapMmio('PCI window', window.base, window.size, this.root.window(window.base));
     }
     this.hostBridge = addFunction(
-      { id: 'the host bridge', seed, clock, trace, pending, shortcuts, untranslated: memory },
+      { id: 'the host bridge', seed, clock, trace, pending, untranslated: memory },
       this.root.bus,
       HOST_BRIDGE,
       {},

@@ -1,7 +1,6 @@
 /** For tests: a restored copy of a machine, and what tells two machines apart. */
 import { Observable, Subscription } from 'rxjs';
 import { Ram } from '../../../devices/core/ram.js';
-import { Shortcuts } from '../../../devices/core/shortcuts.js';
 import type { DeviceType } from '../../../devices/endpoints/device-type.js';
 import type { Machine } from '../../machine/machine.js';
 import { DEVICE_TYPES } from '../../machine/registry.js';
@@ -15,14 +14,14 @@ const SCRATCH: Record<string, string[] | undefined> = {
   Machine: ['description', 'options', 'trace', 'deviceTypes', 'ownRegions', 'plugged'],
   Clock: ['heap', 'onEarlierDeadline', 'running'],
   Timer: ['heapIndex', 'sequence'],
-  Shelf: ['removals'],
+  Bucket: ['removals'],
   AddressSpace: ['recent', 'pages'],
   InterruptHub: ['listeners'],
   DmaChannel: ['request', 'page', 'offset', 'start', 'length', 'writing'],
   DmaRequest: ['views', 'data'],
-  Shelves: ['recent', 'spans', 'tagIndexes', 'entryIndexes'],
+  CacheIndex: ['recent', 'spans', 'tagIndexes', 'entryIndexes'],
   Auditor: ['scratch', 'device'],
-  Sanitizer: ['foundInRehearsal'],
+  Sanitizer: ['foundInDryRun'],
 
   // PCI and endpoints.
   PciBus: ['claims', 'routes'],
@@ -34,9 +33,9 @@ const SCRATCH: Record<string, string[] | undefined> = {
   Queue: ['data', 'segment', 'position'],
 
   // SMMUv3.
-  Smmu: ['transaction', 'inspector'],
+  SmmuUnit: ['transaction', 'inspector'],
   CommandQueue: ['command'],
-  Audit: ['rehearsal'],
+  Audit: ['dryRun'],
 
   // VT-d.
   Translator: ['context', 'pasidEntry', 'pasid', 'regime', 'mapping', 'environment'],
@@ -55,12 +54,7 @@ export function restoredCopy(machine: Machine, ownTypes: readonly DeviceType<unk
 }
 
 function isOpaque(value: object): boolean {
-  return (
-    value instanceof Observable ||
-    value instanceof Subscription ||
-    value instanceof Shortcuts ||
-    value.constructor?.name === 'Trace'
-  );
+  return value instanceof Observable || value instanceof Subscription || value.constructor?.name === 'Trace';
 }
 
 function membersOf(value: object): Map<unknown, unknown> {

@@ -10,12 +10,12 @@ import type { Descriptor } from '../../common/descriptor.js';
 import { DeviceTlbs, type Source } from '../../sanitizer/device-tlb.js';
 import { IdLedger } from '../../sanitizer/id-ledger.js';
 import { configurationScopes } from '../interface/invalidation.js';
-import type { Unit } from '../interface/unit.js';
 import { COMMANDS, type CommandName } from '../layouts/commands.js';
+import type { Parts } from '../parts.js';
 import { SUBSTREAMS, WORLD, type TlbTagField } from '../translation/caches.js';
-import type { Formats } from '../translation/formats.js';
+import { DryRun } from '../translation/dry-run.js';
 import type { Leaf, PageTable } from '../translation/page-table.js';
-import { Rehearsal } from '../translation/rehearsal.js';
+import type { Formats } from '../translation/stored.js';
 import { Fault, Transaction } from '../translation/transaction.js';
 import { isPageTable, judgeGrant } from './changes.js';
 import { FieldChecks } from './fields.js';
@@ -41,31 +41,31 @@ export class Audit {
   /** The ASIDs of stage 1 and the VMIDs of stage 2. */
   private readonly ids: Record<1 | 2, IdLedger>;
   private readonly combined: Cache<undefined, TlbTagField>;
-  private readonly rehearsal: Rehearsal;
+  private readonly dryRun: DryRun;
   private unknownSinceReset = new Set(Object.values(RESET_INVALIDATIONS));
   /** Page request groups that are complete and unanswered, by stream and group. */
   private readonly openGroups = new Map<string, OpenGroup>();
 
   constructor(
-    private readonly unit: Unit,
+    private readonly parts: Parts,
     link: () => DeviceLink | undefined,
   ) {
-    const { auditor, caches, features, context } = unit;
+    const { auditor, caches, features, context } = parts;
     // The audit's own caches stay out of the trace.
     const owner = { ...context, trace: new Trace(context.clock) };
     watchConfiguration(auditor, caches);
-    this.stages = { 1: watchStage(unit, 1), 2: watchStage(unit, 2) };
+    this.stages = { 1: watchStage(parts, 1), 2: watchStage(parts, 2) };
     this.ids = {
       1: new IdLedger(auditor, { noun: 'ASIDs', section: 'SMMUv3 §3.17', count: 2 ** features.asidBits }),
       2: new IdLedger(auditor, { noun: 'VMIDs', section: 'SMMUv3 §3.17', count: 2 ** features.vmidBits }),
     };
-    this.combined = watchCombinedEntries(unit, owner);
-    this.fields = new FieldChecks(unit);
-    this.updates = new Updates(unit, owner);
-    this.rehearsal = new Rehearsal(unit.context, unit);
+    this.combined = watchCombinedEntries(parts, owner);
+    this.fields = new FieldChecks(parts);
+    this.updates = new Updates(parts, owner);
+    this.dryRun = new DryRun(parts.context, parts);
     // What the audit reads of the configuration, hardware could have prefetched.
     for (const name of ['streamTables', 'streams', 'contextTables', 'contexts'] as const) {
-      const [own, real]: Cache<unknown>[] = [this.rehearsal.caches[name], caches[name]];
+      const [own, real]: Cache<unknown>[] = [this.dryRun.caches[name], caches[name]];
       own.observer = { ...DEAF_OBSERVER, filled: (entry) => real.observer?.filled(entry) };
     }
     this.deviceTlbs = new DeviceTlbs(auditor, {
@@ -148,25 +148,25 @@ export class Audit {
       this.updates.invalidated(this.updates.streams, streams);
       this.updates.invalidated(this.updates.contexts, contexts);
     }
-    const { streamTable } = this.unit.controls;
+    const { streamTable } = this.parts.controls;
     if (!streamTable || !('StreamID' in COMMANDS[name]) || name === 'CMD_CFGI_STE_RANGE') return;
     const isLeafOnly = name === 'CMD_CFGI_STE' && COMMANDS[name].Leaf.isSet(words);
     if (!isLeafOnly && streamId < streamTable.entries) return;
-    this.rehearsal.begin();
-    const stream = this.rehearsal.translator.findStream(
+    this.dryRun.begin();
+    const stream = this.dryRun.translator.findStream(
       new Transaction().begin('untranslated', streamId, NO_PASID, 0, false),
     );
     if (stream instanceof Fault && stream.event === 'C_BAD_STREAMID') {
       const message = `${name} names StreamID ${hex(streamId)}, which has no STE because of ${stream.field}`;
-      this.unit.complain('size-mismatch', '§5.1.1 and §6.3.25', message);
+      this.parts.violate('size-mismatch', '§5.1.1 and §6.3.25', message);
     }
   }
 
   /** The invalidation of a configuration is complete, and hardware may read it again at once. */
   reread(streamId: number, index: number): void {
     const transaction = new Transaction();
-    const { configuration } = this.rehearsal.begin();
-    const fault = this.rehearsal.translator.prefetch(transaction, streamId, index);
+    const { configuration } = this.dryRun.begin();
+    const fault = this.dryRun.translator.prefetch(transaction, streamId, index);
     const last = configuration.fetches.at(-1)?.descriptor;
     if (last && (fault?.event === 'C_BAD_STE' || fault?.event === 'C_BAD_CD')) this.fields.illegal(last, fault);
     this.checkConfiguration(transaction);
@@ -211,7 +211,7 @@ export class Audit {
     const table = tables.at(0);
     if (!table) return;
     const { stage } = table.rules;
-    const { world, asid, vmid } = this.unit.caches.stage1.tlb.unpack(table.tag);
+    const { world, asid, vmid } = this.parts.caches.stage1.tlb.unpack(table.tag);
     this.ids[stage].note(user, stage === 1 ? asid : vmid);
     this.requireInvalidated(world === WORLD.EL1 ? 'el1' : 'el2');
     this.updates.used(table);
@@ -222,7 +222,7 @@ export class Audit {
   }
 
   private refused(transaction: Transaction, fault: Fault): void {
-    const { controls, features, complain } = this.unit;
+    const { controls, features, violate } = this.parts;
     const { streamId, substreamId } = transaction;
     if (fault.event === 'C_BAD_STE' || fault.event === 'C_BAD_CD') {
       if (!fault.field.endsWith('.V')) this.reread(streamId, Math.max(substreamId, 0) % SUBSTREAMS);
@@ -230,7 +230,7 @@ export class Audit {
       const bits = Math.log2(controls.streamTable.entries);
       if (bits >= features.sidBits) return;
       const sizes = `the stream table covers ${bits} of the SMMU's ${features.sidBits} StreamID bits`;
-      complain('size-mismatch', '§6.3.25', `a device has StreamID ${hex(streamId)}, and ${sizes}`);
+      violate('size-mismatch', '§6.3.25', `a device has StreamID ${hex(streamId)}, and ${sizes}`);
     }
   }
 
@@ -238,12 +238,12 @@ export class Audit {
     const command = RESET_INVALIDATIONS[cache];
     if (!this.unknownSinceReset.delete(command)) return;
     const message = `the SMMU translates with no ${command} since its reset, which leaves its caches UNKNOWN`;
-    this.unit.complain('register-sequence', '§3.11', message);
+    this.parts.violate('register-sequence', '§3.11', message);
   }
 
   private reportOpenGroups(): void {
     for (const { device, streamId, group, page } of this.openGroups.values()) {
-      this.unit.auditor.violation('unanswered-request', 'SMMUv3 chapter 8', 'a page request', () => ({
+      this.parts.auditor.violation('unanswered-request', 'SMMUv3 chapter 8', 'a page request', () => ({
         message: `${device} has had no answer to page request group ${group}, for ${hex(addressOf(page))}.`,
         needed: `CMD_PRI_RESP(StreamID ${hex(streamId)}, PRGIndex ${group}), also for a request that is refused`,
         facts: { device },

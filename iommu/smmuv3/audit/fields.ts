@@ -5,7 +5,6 @@ import type { State } from '../../../devices/core/state.js';
 import type { Descriptor } from '../../common/descriptor.js';
 import type { Rule } from '../../sanitizer/rules.js';
 import { formatWords } from '../../sanitizer/wording.js';
-import type { Unit } from '../interface/unit.js';
 import {
   contiguousEntries,
   GRANULE_BITS,
@@ -15,9 +14,10 @@ import {
 } from '../layouts/descriptors.js';
 import { ADDRESS_SIZES, CACHEABILITY, CR1, SHAREABILITY } from '../layouts/registers.js';
 import { CD, L1CD, L1STD, STE } from '../layouts/structures.js';
+import type { Parts } from '../parts.js';
 import type { ContextConfig } from '../translation/context-config.js';
-import type { Formats } from '../translation/formats.js';
 import type { Leaf } from '../translation/page-table.js';
+import type { Formats } from '../translation/stored.js';
 import type { StreamConfig } from '../translation/stream-config.js';
 import type { Fault } from '../translation/transaction.js';
 import { fieldsInUse, isInert } from './changes.js';
@@ -33,10 +33,10 @@ export class FieldChecks {
   /** Leaves of a process's own table whose contiguous sets the CPU may have been in the middle of changing. */
   private readonly suspects = new Map<number, Leaf>();
 
-  constructor(private readonly unit: Unit) {
-    unit.context.sanitizer.onReview(() => {
+  constructor(private readonly parts: Parts) {
+    parts.context.sanitizer.onReview(() => {
       for (const leaf of this.suspects.values())
-        if (!unit.auditor.changeOf(leaf.descriptor)) this.contiguousSet(leaf, false);
+        if (!parts.auditor.changeOf(leaf.descriptor)) this.contiguousSet(leaf, false);
     });
   }
 
@@ -62,8 +62,12 @@ export class FieldChecks {
       const value = field.get(words);
       if (ENUMERATED.test(name) && !field.nameOf(value))
         this.report('reserved-value', descriptor, `has a reserved value in ${name}`);
-      if ((name === 'IPS' || name === 'S2PS') && (ADDRESS_SIZES[value] ?? Infinity) > this.unit.features.oas)
-        this.report('size-mismatch', descriptor, `has an ${name} above the ${this.unit.features.oas} bits of IDR5.OAS`);
+      if ((name === 'IPS' || name === 'S2PS') && (ADDRESS_SIZES[value] ?? Infinity) > this.parts.features.oas)
+        this.report(
+          'size-mismatch',
+          descriptor,
+          `has an ${name} above the ${this.parts.features.oas} bits of IDR5.OAS`,
+        );
       if (WALK_ATTRIBUTE.test(name) && value === 0 && this.reliesOnCoherency()) {
         const meaning = name.includes('SH') ? 'non-shareable' : 'non-cacheable';
         const consequence = "CR1 says that the driver relies on coherency, and such reads may miss the CPU's writes";
@@ -91,20 +95,20 @@ export class FieldChecks {
 
   /** CR1's attributes should all rely on coherency, or none. */
   controlRegister(): void {
-    const { registers, features, complain } = this.unit;
+    const { registers, features, violate } = this.parts;
     const fields = Object.entries(CR1.fields);
     const isCoherent = ([, field]: (typeof fields)[number]): boolean => registers.isSet(field);
     const cacheable = fields.filter(([name]) => !name.endsWith('SH')).some(isCoherent);
     const [name] = fields.find((field) => !isCoherent(field)) ?? [];
     if (features.coherent && cacheable && name)
-      complain('attribute-mismatch', '§6.3.11', `CR1.${name} is zero although CR1's other fields rely on coherency`);
+      violate('attribute-mismatch', '§6.3.11', `CR1.${name} is zero although CR1's other fields rely on coherency`);
   }
 
   leaf(leaf: Leaf): void {
     const { descriptor, level, table } = leaf;
     const { words } = descriptor;
     leaf.audited = true;
-    const low = table.granule === '64K' && this.unit.features.oas === 52 ? GRANULE_BITS['64K'] : PAGE_SHIFT;
+    const low = table.granule === '64K' && this.parts.features.oas === 52 ? GRANULE_BITS['64K'] : PAGE_SHIFT;
     const nT = level.number < LAST_LEVEL && words[0] & 0x10000;
     const ignored = (alignDown(S1.Address.get(words), pow2(low)) - Number(nT)) % pow2(level.shift + PAGE_SHIFT);
     if (ignored !== 0)
@@ -130,7 +134,7 @@ export class FieldChecks {
     const types = table.rules.stage === 1 ? [S1.AttrIndx, S1.nG] : [S2.MemAttr];
     const rights = [S1.AP1, S1.PXN, S1.UXN, ...(S1.DBM.isSet(descriptor.words) ? [] : [S1.AP2])];
     const words = new Uint32Array(2);
-    for (let index = 0; index < entries && this.unit.context.memory.readWords(first + 8 * index, words); index++) {
+    for (let index = 0; index < entries && this.parts.context.memory.readWords(first + 8 * index, words); index++) {
       const same = (field: Field): boolean => field.get(words) === field.get(descriptor.words);
       const inPlace = alignDown(S1.Address.get(words), size) === base + index * size;
       if (inPlace && [S1.V, S1.Table, S1.Contiguous, S1.SH, ...types, ...rights].every(same)) continue;
@@ -141,7 +145,7 @@ export class FieldChecks {
   }
 
   private reliesOnCoherency(): boolean {
-    const { features, registers } = this.unit;
+    const { features, registers } = this.parts;
     const isCacheable = registers.get(CR1.TABLE_IC) !== CACHEABILITY.nonCacheable;
     return features.coherent && isCacheable && registers.get(CR1.TABLE_SH) !== SHAREABILITY.nonShareable;
   }
@@ -159,6 +163,6 @@ export class FieldChecks {
   private report(rule: Rule, { name, address, words }: Descriptor, fault: string): void {
     const noun = name in SECTIONS ? name : `${name} descriptor`;
     const section = SECTIONS[name] ?? '§3.21.1 and the Arm ARM, chapter D8';
-    this.unit.complain(rule, section, `the ${noun} at ${hex(address)} ${fault}. It reads ${formatWords(words)}`);
+    this.parts.violate(rule, section, `the ${noun} at ${hex(address)} ${fault}. It reads ${formatWords(words)}`);
   }
 }

@@ -5,12 +5,12 @@ import { cacheFormat, type CacheFormat } from '../../common/cache-format.js';
 import { Cache, type CacheOwner, type Scope } from '../../common/cache.js';
 import type { Descriptor } from '../../common/descriptor.js';
 import { describeChange } from '../../sanitizer/wording.js';
-import type { Unit } from '../interface/unit.js';
 import { STE } from '../layouts/structures.js';
 import { spaceName } from '../names.js';
+import type { Parts } from '../parts.js';
 import { SUBSTREAMS, TLB_TAG, type TlbTagField } from '../translation/caches.js';
-import type { Formats } from '../translation/formats.js';
 import type { PageTable } from '../translation/page-table.js';
+import type { Formats } from '../translation/stored.js';
 import { VIRTUAL_PAGES } from '../translation/translator.js';
 import { changedFields, isInert } from './changes.js';
 import { invalidateSpace } from './watches.js';
@@ -26,7 +26,7 @@ const WHOLE_SPACE = 2 * VIRTUAL_PAGES;
 const UNSYNCHRONIZED = { unsynchronized: 1 };
 
 /** Structures as they were last seen, each with a table that it points to. */
-type Sightings = Cache<PageTable | undefined>;
+type LastSeen = Cache<PageTable | undefined>;
 
 /** The fields that a step changes, and whether the SMMU could read some of them as old and some as new. */
 function stepOf(descriptor: Descriptor, now: Uint32Array): { names: string[]; torn: boolean } {
@@ -36,43 +36,43 @@ function stepOf(descriptor: Descriptor, now: Uint32Array): { names: string[]; to
 }
 
 export class Updates {
-  readonly streams: Sightings;
-  readonly contexts: Sightings;
+  readonly streams: LastSeen;
+  readonly contexts: LastSeen;
   /** By stage: the tags whose table has been exchanged under them, until they are invalidated. */
   private readonly repointed: Record<1 | 2, Cache<string, TlbTagField>>;
 
   constructor(
-    private readonly unit: Unit,
+    private readonly parts: Parts,
     silent: CacheOwner,
   ) {
     const owner = { ...silent, cacheMode: 'faithful' } as const;
     this.streams = new Cache(owner, 'seen STEs', REMEMBERED);
     this.contexts = new Cache(owner, 'seen CDs', REMEMBERED, undefined, SUBSTREAMS);
     const tags = (stage: 1 | 2): Cache<string, TlbTagField> =>
-      unit.caches.follow(stage, new Cache(owner, 'repointed', REMEMBERED, TLB_TAG));
+      parts.caches.follow(stage, new Cache(owner, 'repointed', REMEMBERED, TLB_TAG));
     this.repointed = { 1: tags(1), 2: tags(2) };
   }
 
-  see(sightings: Sightings, key: number, descriptor: Descriptor, table: PageTable | undefined): void {
-    if (!this.unit.auditor.changeOf(descriptor)) sightings.fill(0, key, 1, table, [descriptor]);
+  see(lastSeen: LastSeen, key: number, descriptor: Descriptor, table: PageTable | undefined): void {
+    if (!this.parts.auditor.changeOf(descriptor)) lastSeen.fill(0, key, 1, table, [descriptor]);
   }
 
   /** Judges the step that an invalidation publishes. */
-  invalidated(sightings: Sightings, scope: Scope<never> | undefined): void {
-    for (const entry of scope ? sightings.select(scope) : []) {
-      sightings.drop(entry);
+  invalidated(lastSeen: LastSeen, scope: Scope<never> | undefined): void {
+    for (const entry of scope ? lastSeen.select(scope) : []) {
+      lastSeen.drop(entry);
       const [descriptor, lastStep]: readonly (Descriptor | undefined)[] = entry.provenance;
-      const now = descriptor && this.unit.auditor.changeOf(descriptor);
+      const now = descriptor && this.parts.auditor.changeOf(descriptor);
       if (!now || isInert(descriptor, descriptor.words)) continue;
       if (!lastStep && !isInert(descriptor, now)) this.judgeStep(descriptor, now, entry.value);
-      if (lastStep && this.unit.auditor.changeOf(lastStep)) this.judgeHastyStep(descriptor, now);
-      sightings.fill(0, entry.first, 1, undefined, [descriptor, { ...descriptor, words: now }], UNSYNCHRONIZED);
+      if (lastStep && this.parts.auditor.changeOf(lastStep)) this.judgeHastyStep(descriptor, now);
+      lastSeen.fill(0, entry.first, 1, undefined, [descriptor, { ...descriptor, words: now }], UNSYNCHRONIZED);
     }
   }
 
   synchronized(): void {
-    for (const sightings of [this.streams, this.contexts])
-      for (const entry of sightings.select({ cause: 'CMD_SYNC', marks: UNSYNCHRONIZED })) sightings.drop(entry);
+    for (const lastSeen of [this.streams, this.contexts])
+      for (const entry of lastSeen.select({ cause: 'CMD_SYNC', marks: UNSYNCHRONIZED })) lastSeen.drop(entry);
   }
 
   /** A device uses a table for the first time since its configuration was read. */
@@ -82,12 +82,12 @@ export class Updates {
 
   persist(state: State, formats: Formats): void {
     const { descriptors } = formats;
-    const sightings = (stage: 1 | 2): CacheFormat<PageTable | undefined> =>
+    const lastSeen = (stage: 1 | 2): CacheFormat<PageTable | undefined> =>
       cacheFormat(descriptors, (each, table) =>
         each.optional('table', table, (name, value) => formats.table(stage, each.within(name), value)),
       );
-    this.streams.persist(state.within('streams'), sightings(2));
-    this.contexts.persist(state.within('contexts'), sightings(1));
+    this.streams.persist(state.within('streams'), lastSeen(2));
+    this.contexts.persist(state.within('contexts'), lastSeen(1));
     const changes = cacheFormat<string>(descriptors, (each, change) => each.string('change', change));
     for (const stage of [1, 2] as const) this.repointed[stage].persist(state.within(`repointed${stage}`), changes);
   }
@@ -97,7 +97,7 @@ export class Updates {
     const { names, torn } = stepOf(descriptor, now);
     const { lines, facts } = describeChange(descriptor, now);
     if (torn) {
-      return this.unit.auditor.violation('unsafe-update', SECTION, `a torn ${name}`, () => ({
+      return this.parts.auditor.violation('unsafe-update', SECTION, `a torn ${name}`, () => ({
         message: [
           `The ${name} at ${hex(address)} stayed valid while ${names.join(', ')} changed, in more than one doubleword.`,
           'The SMMU may read it at any moment, a doubleword at a time, and so use a mixture of old and new.',
@@ -122,7 +122,7 @@ export class Updates {
     const { name, address } = descriptor;
     const { names, torn } = stepOf(descriptor, now);
     if (!torn) return;
-    this.unit.auditor.violation('invalidation-not-synchronized', SECTION, `the steps of an update of ${name}`, () => {
+    this.parts.auditor.violation('invalidation-not-synchronized', SECTION, `the steps of an update of ${name}`, () => {
       const { lines, facts } = describeChange(descriptor, now);
       return {
         message: [
@@ -141,14 +141,14 @@ export class Updates {
     const entry = cache.peek(tag, WHOLE_SPACE);
     if (!entry) return;
     cache.drop(entry);
-    const parts = cache.unpack(tag);
+    const tagParts = cache.unpack(tag);
     const structure = stage === 1 ? 'CD' : 'STE';
-    this.unit.auditor.violation('unsafe-update', SECTION, `a live ${structure} has another table`, () => ({
+    this.parts.auditor.violation('unsafe-update', SECTION, `a live ${structure} has another table`, () => ({
       message: [
-        `A valid ${structure} was given another table for ${spaceName(stage, parts)}. ${what}`,
+        `A valid ${structure} was given another table for ${spaceName(stage, tagParts)}. ${what}`,
         entry.value,
       ].join('\n'),
-      needed: `V cleared before tag and table change, or ${invalidateSpace(stage, parts)} once the new table is in place`,
+      needed: `V cleared before tag and table change, or ${invalidateSpace(stage, tagParts)} once the new table is in place`,
     }));
   }
 }

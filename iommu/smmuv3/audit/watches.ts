@@ -6,9 +6,9 @@ import type { Auditor } from '../../sanitizer/auditor.js';
 import type { Change, Policy } from '../../sanitizer/policy.js';
 import type { TagSpace } from '../../sanitizer/tag-space.js';
 import type { Watch } from '../../sanitizer/watch.js';
-import type { Unit } from '../interface/unit.js';
 import { STAGE2_DESCRIPTOR } from '../layouts/descriptors.js';
 import { addressName, contextName, spaceName, streamName } from '../names.js';
+import type { Parts } from '../parts.js';
 import { TLB_TAG, WORLD, type Caches, type TlbTagField } from '../translation/caches.js';
 import type { Leaf } from '../translation/page-table.js';
 import { changesSize, judgeDescriptor, judgeStructure } from './changes.js';
@@ -37,7 +37,7 @@ function invalidateAddress(stage: Stage, { world, global, asid, vmid }: Tag, pag
   return global || world === WORLD.EL2 ? `CMD_TLBI_EL2_VAA(${rest}` : `CMD_TLBI_EL2_VA(ASID ${asid}, ${rest}`;
 }
 
-export function watchStage({ auditor, caches, features }: Unit, stage: Stage): StageWatch {
+export function watchStage({ auditor, caches, features }: Parts, stage: Stage): StageWatch {
   const { tlb, walks } = stage === 1 ? caches.stage1 : caches.stage2;
   const tags = auditor.tagSpace({
     name: (tag) => spaceName(stage, tlb.unpack(tag)),
@@ -67,7 +67,7 @@ export function watchStage({ auditor, caches, features }: Unit, stage: Stage): S
 
 /** It holds nothing: only its watch remembers the stage 2 half of each entry that combines both stages. */
 export function watchCombinedEntries(
-  { auditor, caches, features }: Unit,
+  { auditor, caches, features }: Parts,
   owner: CacheOwner,
 ): Cache<undefined, TlbTagField> {
   const combined = new Cache<undefined, TlbTagField>({ ...owner, cacheMode: 'off' }, 'nested tlb', 0, TLB_TAG);

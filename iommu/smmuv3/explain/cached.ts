@@ -6,21 +6,21 @@ import type { CachedEntry } from '../../common/explanation.js';
 import { cachedEntry } from '../../common/steps.js';
 import { isPageTable, judgeDescriptor, judgeStructure } from '../audit/changes.js';
 import { contextName, spaceName, streamName } from '../names.js';
-import type { Unit } from '../interface/unit.js';
+import type { Parts } from '../parts.js';
 import type { Level2Table, TlbTagField } from '../translation/caches.js';
 import type { ContextConfig } from '../translation/context-config.js';
+import { DryRun, type Journal } from '../translation/dry-run.js';
 import { outputPage, type Leaf } from '../translation/page-table.js';
 import { Fault, type Transaction } from '../translation/transaction.js';
 import { canonicalPage } from '../translation/translator.js';
-import { rightsOf } from './descriptor-views.js';
-import { Rehearsal, type Journal } from '../translation/rehearsal.js';
+import { rightsOf } from './entries.js';
 import { routeOf } from './tree.js';
 
 const SHOWN_FIELDS = 3;
 /** More than one translation can use. */
 const COPIED_ENTRIES = 256;
 
-export interface CachedRun {
+export interface CachedResult {
   readonly result: number | Fault;
   readonly journal: Journal;
   /** In the order of their first use. */
@@ -29,14 +29,14 @@ export interface CachedRun {
   readonly cause: string;
 }
 
-export class CacheMirror {
-  private readonly rehearsal: Rehearsal;
+export class CachedRun {
+  private readonly dryRun: DryRun;
   private readonly hits = new Map<CacheEntry<unknown>, CachedEntry>();
   private readonly copied = new Set<CacheEntry<Leaf>>();
 
-  constructor(private readonly unit: Unit) {
-    this.rehearsal = new Rehearsal(unit.context, unit);
-    const [own, real] = [this.rehearsal.caches, unit.caches];
+  constructor(private readonly parts: Parts) {
+    this.dryRun = new DryRun(parts.context, parts);
+    const [own, real] = [this.dryRun.caches, parts.caches];
     const array = (noun: string) => (table: Level2Table) => `${table.entries} ${noun} at ${hex(table.address)}`;
     this.mirrorStructures(own.streamTables, real.streamTables, streamName, array('STEs'));
     this.mirrorStructures(own.streams, real.streams, streamName, routeOf);
@@ -52,28 +52,28 @@ export class CacheMirror {
     }
   }
 
-  run(transaction: Transaction): CachedRun {
-    const journal = this.rehearsal.begin();
-    const result = this.rehearsal.translator.translate(transaction);
+  run(transaction: Transaction): CachedResult {
+    const journal = this.dryRun.begin();
+    const result = this.dryRun.translator.translate(transaction);
     const { stage1, stage2 } = transaction;
     if (stage2 && stage2 === stage1?.value.combined) this.noteLeaf(2, stage2, '; kept with the stage 1 entry');
     if (result instanceof Fault && result.event === 'F_TLB_CONFLICT' && journal.failed) {
       const { table, page } = journal.failed;
       const { stage } = table.rules;
       for (const tag of [table.tag, table.globalTag])
-        for (const entry of this.unit.caches[`stage${stage}`].tlb.covering(tag, page)) this.noteLeaf(stage, entry);
+        for (const entry of this.parts.caches[`stage${stage}`].tlb.covering(tag, page)) this.noteLeaf(stage, entry);
     }
     const entries = [...this.hits.values()];
     const cause = this.blame(result, transaction);
     this.hits.clear();
     this.copied.clear();
-    this.rehearsal.caches.stage2.tlb.clear();
+    this.dryRun.caches.stage2.tlb.clear();
     return { result, journal, entries, cause };
   }
 
   /** A nested walk uses what it has just put into this TLB, so it gets a copy of each entry that it comes near. */
   private copyOfStage2Tlb(): Cache<Leaf, TlbTagField> {
-    const { context, caches } = this.unit;
+    const { context, caches } = this.parts;
     const real = caches.stage2.tlb;
     const copy = new Cache<Leaf, TlbTagField>(context, real.name, COPIED_ENTRIES, real.tagWidths);
     copy.observer = {
@@ -113,7 +113,7 @@ export class CacheMirror {
   }
 
   private matters(descriptor: Descriptor): boolean {
-    const { reader, features } = this.unit;
+    const { reader, features } = this.parts;
     const now = reader.current(descriptor) ?? descriptor.words;
     const judge = isPageTable(descriptor) ? judgeDescriptor : judgeStructure;
     return judge(descriptor, now, features.bbml) !== 'harmless';
@@ -129,20 +129,20 @@ export class CacheMirror {
       const { value, first, span } = entry;
       const holds = value instanceof Fault ? `${value.event}, because of ${value.field}` : describe(value);
       const covers = `${nameKey(first)}${span > 1 ? ` and the next ${span - 1}` : ''}`;
-      this.hits.set(entry, cachedEntry(this.unit.reader, real, entry, holds, covers));
+      this.hits.set(entry, cachedEntry(this.parts.reader, real, entry, holds, covers));
     });
   }
 
   private tablesOf({ ranges }: ContextConfig): string {
     const tables = ranges.flatMap(({ table }) => table ?? []);
     if (tables.length === 0) return 'no table';
-    const space = spaceName(1, this.unit.caches.stage1.tlb.unpack(tables[0].tag));
+    const space = spaceName(1, this.parts.caches.stage1.tlb.unpack(tables[0].tag));
     return `${space}, with the table at ${tables.map(({ root }) => hex(root.address)).join(' and ')}`;
   }
 
   private noteLeaf(stage: 1 | 2, entry: CacheEntry<Leaf>, remark = ''): void {
     const holds = `${hex(addressOf(outputPage(entry, entry.first)))}, ${rightsOf(entry.value)}${remark}`;
-    this.notePages(stage, this.unit.caches[`stage${stage}`].tlb, entry, holds);
+    this.notePages(stage, this.parts.caches[`stage${stage}`].tlb, entry, holds);
   }
 
   private notePages<Value>(
@@ -154,6 +154,6 @@ export class CacheMirror {
     const first = stage === 1 ? canonicalPage(entry.first) : entry.first;
     const range = `${hex(addressOf(first))} to ${hex(addressOf(first + entry.span - 1, PAGE_SIZE - 1))}`;
     const covers = `${range} in ${spaceName(stage, cache.unpack(entry.tag))}`;
-    this.hits.set(entry, cachedEntry(this.unit.reader, cache, entry, holds, covers));
+    this.hits.set(entry, cachedEntry(this.parts.reader, cache, entry, holds, covers));
   }
 }

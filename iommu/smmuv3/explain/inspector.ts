@@ -2,35 +2,35 @@
 import { addressOf, hex } from '../../../devices/core/bits.js';
 import type { Inspector, Outcome, Probe, Space, Step, Walk } from '../../common/explanation.js';
 import { ifDifferent } from '../../common/steps.js';
-import type { Unit } from '../interface/unit.js';
+import { EVENT_MEANINGS } from '../log/meanings.js';
+import type { Parts } from '../parts.js';
+import { DryRun, type Journal } from '../translation/dry-run.js';
 import { Fault, Transaction } from '../translation/transaction.js';
-import { CacheMirror } from './cached.js';
-import { EVENT_MEANINGS } from './meanings.js';
-import { Rehearsal, type Journal } from '../translation/rehearsal.js';
+import { CachedRun } from './cached.js';
+import { verdictOf } from './outcome.js';
 import { Spaces } from './spaces.js';
 import { Tree } from './tree.js';
-import { verdictOf } from './verdict.js';
 
 const KINDS = { none: 'untranslated', request: 'ats-request', translated: 'translated' } as const;
 
 export class SmmuInspector implements Inspector {
-  private readonly tables: Rehearsal;
-  private readonly caches: CacheMirror;
+  private readonly tables: DryRun;
+  private readonly caches: CachedRun;
   private readonly addressSpaces: Spaces;
 
-  constructor(private readonly unit: Unit) {
-    this.tables = new Rehearsal(unit.context, unit);
-    this.caches = new CacheMirror(unit);
-    this.addressSpaces = new Spaces(unit, this.tables);
+  constructor(private readonly parts: Parts) {
+    this.tables = new DryRun(parts.context, parts);
+    this.caches = new CachedRun(parts);
+    this.addressSpaces = new Spaces(parts, this.tables);
   }
 
   explain(probe: Probe): Walk {
-    const { unit } = this;
+    const { parts } = this;
     const transaction = transactionOf(probe);
     const journal = this.tables.begin();
     const result = this.tables.translator.translate(transaction);
-    const tree = new Tree(unit, transaction, probe.offset, journal, result);
-    const { step, field, consequence } = verdictOf({ unit, transaction, journal, tree }, result);
+    const tree = new Tree(parts, transaction, probe.offset, journal, result);
+    const { step, field, consequence } = verdictOf({ parts, transaction, journal, tree }, result);
     step.decisive = field;
     const cause = `${fieldName(step, field)} is ${step.fields[field]}, so ${consequence}`;
     const outcome = outcomeOf(probe, result, journal, cause);

@@ -5,18 +5,18 @@ import type { Field } from '../../../devices/core/layout.js';
 import type { CacheEntry } from '../../common/cache.js';
 import type { Extent, Space } from '../../common/explanation.js';
 import { blockedSpace, bypassedSpace } from '../../common/spaces.js';
-import { spaceName } from '../names.js';
-import type { Unit } from '../interface/unit.js';
 import { STAGE1_DESCRIPTOR } from '../layouts/descriptors.js';
 import { CD, L1CD } from '../layouts/structures.js';
+import { spaceName } from '../names.js';
+import type { Parts } from '../parts.js';
 import type { ContextConfig } from '../translation/context-config.js';
+import type { DryRun, StageWalk } from '../translation/dry-run.js';
 import { outputPage, type Leaf, type PageTable } from '../translation/page-table.js';
 import { atPrivilege, EXECUTE, READ, WRITE } from '../translation/permissions.js';
 import type { ContextTable, StreamConfig } from '../translation/stream-config.js';
 import { Fault, Transaction } from '../translation/transaction.js';
 import { VIRTUAL_PAGES } from '../translation/translator.js';
-import { typeOf } from './descriptor-views.js';
-import type { Rehearsal, StageWalk } from '../translation/rehearsal.js';
+import { typeOf } from './entries.js';
 
 /** How many 4 KiB pages of a stream's CDs and L1CDs are searched for valid ones. */
 const SEARCHED_PAGES = 1024;
@@ -28,15 +28,15 @@ export class Spaces {
   private readonly outputPages: number;
 
   constructor(
-    private readonly unit: Unit,
-    private readonly rehearsal: Rehearsal,
+    private readonly parts: Parts,
+    private readonly dryRun: DryRun,
   ) {
-    this.outputPages = pow2(unit.features.oas - PAGE_SHIFT);
+    this.outputPages = pow2(parts.features.oas - PAGE_SHIFT);
   }
 
   of(streamId: number, limit: number): Space[] {
     if (limit < 1) return [];
-    const { streamTable, abortsWhenDisabled } = this.unit.controls;
+    const { streamTable, abortsWhenDisabled } = this.parts.controls;
     if (!streamTable) return [abortsWhenDisabled ? blocked('GBPA.ABORT') : this.bypassed('SMMU disabled')];
     const transaction = new Transaction();
     const spaces = [this.space(transaction, streamId, NO_PASID)];
@@ -50,8 +50,8 @@ export class Spaces {
   }
 
   private space(transaction: Transaction, streamId: number, pasid: number): Space {
-    const { translator } = this.rehearsal;
-    this.rehearsal.begin();
+    const { translator } = this.dryRun;
+    this.dryRun.begin();
     const stream = translator.findStream(transaction.begin('untranslated', streamId, pasid, 0, false));
     if (stream instanceof Fault) return blocked(stream.field);
     if (stream.aborts) return blocked('STE.Config');
@@ -66,7 +66,7 @@ export class Spaces {
 
   private label(tables: PageTable[]): string {
     const [{ rules, tag }] = tables;
-    const space = spaceName(rules.stage, this.unit.caches.stage1.tlb.unpack(tag));
+    const space = spaceName(rules.stage, this.parts.caches.stage1.tlb.unpack(tag));
     return `stage ${rules.stage}, ${space}, table ${tables.map(({ root }) => hex(root.address)).join(' and ')}`;
   }
 
@@ -85,7 +85,7 @@ export class Spaces {
         : this.search(stream, address, count / leaf, L1CD.bytes, L1CD.V, budget);
     for (const { index, at } of leaves) {
       const pointer = new Uint32Array(2);
-      if (leafBits !== undefined) this.unit.context.memory.readWords(at, pointer);
+      if (leafBits !== undefined) this.parts.context.memory.readWords(at, pointer);
       const bytes = leaf * CD.bytes;
       const table = leafBits === undefined ? address : Math.floor(L1CD.L2Ptr.get(pointer) / bytes) * bytes;
       for (const cd of this.search(stream, table, Math.min(leaf, count), CD.bytes, CD.V, budget))
@@ -104,10 +104,10 @@ export class Spaces {
   ): Generator<{ index: number; at: number }> {
     const inPage = Math.min(Math.ceil(entries), PAGE_SIZE / bytes);
     for (let first = 0; first < entries && budget.pages-- > 0; first += inPage) {
-      this.rehearsal.begin();
-      const start = this.rehearsal.translator.stages.locate(stream, table + first * bytes, 'CD', []);
+      this.dryRun.begin();
+      const start = this.dryRun.translator.stages.locate(stream, table + first * bytes, 'CD', []);
       if (start instanceof Fault) continue;
-      const view = this.unit.context.memory.view(start, inPage * bytes);
+      const view = this.parts.context.memory.view(start, inPage * bytes);
       for (let index = 0; view && index < inPage; index++)
         if (view[index * bytes + (low >> 3)] & (1 << (low & 7)))
           yield { index: first + index, at: start + index * bytes };
@@ -139,8 +139,8 @@ export class Spaces {
   /** `reach` is the number of pages, from this one, that would end the same way. */
   private leafAt(stream: StreamConfig, table: PageTable, page: number): { leaf?: CacheEntry<Leaf>; reach: number } {
     if (table.rules.stage === 2 && page >= table.inputPages) return { reach: Infinity };
-    const { stages } = this.rehearsal.translator;
-    const { walks } = this.rehearsal.begin();
+    const { stages } = this.dryRun.translator;
+    const { walks } = this.dryRun.begin();
     let result = stages.translate(stream, table, page, ANY_READ, 'IN');
     if (result instanceof Fault && result.field === 'permissions' && table.rules.stage === 2)
       result = stages.translate(stream, table, page, WRITE | EXECUTE, 'IN');

@@ -3,17 +3,17 @@ import { addressOf, extract, formatSize, hex, PAGE_SIZE, pow2 } from '../../../d
 import { NO_PASID } from '../../../devices/core/dma.js';
 import type { Step } from '../../common/explanation.js';
 import { descriptorStep, registerStep } from '../../common/steps.js';
-import { spaceName } from '../names.js';
-import type { Unit } from '../interface/unit.js';
 import { STAGE1_DESCRIPTOR as S1 } from '../layouts/descriptors.js';
 import { REGISTERS } from '../layouts/registers.js';
 import { L1CD, L1STD } from '../layouts/structures.js';
+import { spaceName } from '../names.js';
+import type { Parts } from '../parts.js';
+import type { Fetch, Journal, Reads, StageWalk } from '../translation/dry-run.js';
 import { addressIn, outputPage } from '../translation/page-table.js';
 import type { StreamConfig } from '../translation/stream-config.js';
 import { Fault, type Transaction } from '../translation/transaction.js';
 import { canonicalPage } from '../translation/translator.js';
-import { descriptorView, rightsOf, typeOf } from './descriptor-views.js';
-import type { Fetch, Journal, Reads, StageWalk } from '../translation/rehearsal.js';
+import { descriptorView, rightsOf, typeOf } from './entries.js';
 
 type RegisterName = keyof typeof REGISTERS;
 
@@ -24,13 +24,13 @@ export class Tree {
   private registerCount = 0;
 
   constructor(
-    private readonly unit: Unit,
+    private readonly parts: Parts,
     private readonly transaction: Transaction,
     private readonly offset: number,
     journal: Journal,
     result: number | Fault,
   ) {
-    const enabled = unit.controls.streamTable !== undefined;
+    const enabled = parts.controls.streamTable !== undefined;
     for (const name of enabled ? ['CR0', 'STRTAB_BASE', 'STRTAB_BASE_CFG'] : ['CR0', 'GBPA']) this.find(name);
     const { configuration, walks } = journal;
     this.steps.push(...configuration.fetches.map((fetch) => this.structure(fetch)));
@@ -47,7 +47,7 @@ export class Tree {
   find(name: string): Step {
     const known = this.steps.find((step) => step.name === name);
     if (known) return known;
-    const step = registerStep(name, this.unit.registers, REGISTERS[name as RegisterName]);
+    const step = registerStep(name, this.parts.registers, REGISTERS[name as RegisterName]);
     this.steps.splice(this.registerCount++, 0, step);
     return step;
   }
@@ -77,7 +77,7 @@ export class Tree {
     const input = hex(addressOf(stage === 1 ? canonicalPage(page) : page, offset));
     const output =
       result && !(result instanceof Fault) ? ` to ${hex(addressOf(outputPage(result, page), offset))}` : '';
-    const space = spaceName(stage, this.unit.caches.stage1.tlb.unpack(table.tag));
+    const space = spaceName(stage, this.parts.caches.stage1.tlb.unpack(table.tag));
     const shape = `${table.granule} granule, ${table.inputBits} bits, table at ${hex(table.root.address)}`;
     return {
       name: `stage ${stage}`,
@@ -91,7 +91,7 @@ export class Tree {
     const { table, page, result } = walk;
     const level = table.levels[depth];
     const type = typeOf(descriptor, level.number);
-    const address = addressIn(descriptor.words, table.granule, this.unit.features.oas, level);
+    const address = addressIn(descriptor.words, table.granule, this.parts.features.oas, level);
     const notes = [`index ${extract(page, level.shift, level.bits)}`];
     if (type === 'table') notes.push(`next table at ${hex(address)}`);
     else if (type === 'invalid' || type === 'reserved') notes.push('not valid');

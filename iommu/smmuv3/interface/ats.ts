@@ -14,13 +14,13 @@ import type { State } from '../../../devices/core/state.js';
 import { GRANULE_BITS } from '../layouts/descriptors.js';
 import { PRI_ENTRY } from '../layouts/events.js';
 import { PRIQ, PRIQ_IRQ_CFG2 } from '../layouts/registers.js';
+import type { Parts } from '../parts.js';
 import { completionOf } from '../translation/completion.js';
 import { Fault, Transaction } from '../translation/transaction.js';
 import type { Translator } from '../translation/translator.js';
 import { streamFields, type Faults } from './faults.js';
 import type { Interrupts } from './interrupts.js';
 import { OutputQueue } from './queue.js';
-import type { Unit } from './unit.js';
 
 /** Past this many, a lazy SMMU sends its invalidations without waiting for a CMD_SYNC. */
 const MAX_UNSENT = 2 ** 16;
@@ -34,15 +34,15 @@ export class AtsPort {
 
   /** @param onTimeout Called when a CMD_SYNC need wait no longer. */
   constructor(
-    private readonly unit: Unit,
+    private readonly parts: Parts,
     private readonly translator: Translator,
     private readonly faults: Faults,
     private readonly interrupts: Interrupts,
     onTimeout: () => void,
   ) {
-    this.queue = new OutputQueue(unit, interrupts, 'PRIQ', PRIQ);
-    this.timeout = unit.context.clock.timer(`${unit.context.id}.atc-timeout`, () => {
-      unit.tally.atcTimeouts++;
+    this.queue = new OutputQueue(parts, interrupts, 'PRIQ', PRIQ);
+    this.timeout = parts.context.clock.timer(`${parts.context.id}.atc-timeout`, () => {
+      parts.counts.atcTimeouts++;
       this.timedOut = true;
       onTimeout();
     });
@@ -55,9 +55,9 @@ export class AtsPort {
   }
 
   requestTranslation(request: TranslationRequest): TranslationCompletion {
-    const { context, features, tally, auditor, audit } = this.unit;
+    const { context, features, counts, auditor, audit } = this.parts;
     if (!features.ats) return 'unsupported-request';
-    tally.atsRequests++;
+    counts.atsRequests++;
     const { device, streamId, pasid, page, write } = request;
     const transaction = new Transaction().begin('ats-request', streamId, pasid, page, write);
     const { privileged, execute } = transaction.withAttributes(request.privileged, request.execute);
@@ -89,9 +89,9 @@ export class AtsPort {
 
   /** CMD_ATC_INV. */
   invalidate(streamId: number, invalidation: AtsInvalidation): void {
-    this.unit.audit?.deviceTlbs.invalidate('CMD_ATC_INV', streamId, invalidation);
+    this.parts.audit?.deviceTlbs.invalidate('CMD_ATC_INV', streamId, invalidation);
     this.unsent.push({ streamId, invalidation });
-    if (this.unit.context.cacheMode !== 'lazy' || this.unsent.length > MAX_UNSENT) this.send();
+    if (this.parts.context.cacheMode !== 'lazy' || this.unsent.length > MAX_UNSENT) this.send();
   }
 
   /** Where the invalidations before a CMD_SYNC stand. A time-out is reported once (§3.9.1.4). */
@@ -104,7 +104,7 @@ export class AtsPort {
   }
 
   requestPage(request: PageRequest): void {
-    const { features, controls, registers, tally } = this.unit;
+    const { features, controls, registers, counts } = this.parts;
     const { streamId, read, write, last, group } = request;
     const pasid = features.ssidBits > 0 ? request.pasid : NO_PASID;
     const prefixed = pasid !== NO_PASID;
@@ -122,8 +122,8 @@ export class AtsPort {
     });
     const open = controls.streamTable !== undefined && this.queue.open;
     const result = !open ? 'closed' : this.queue.overflowed ? 'overflow' : this.queue.push(entry);
-    tally[result === 'written' ? 'pageRequests' : 'pageRequestsLost']++;
-    if (result === 'written') this.unit.audit?.pageRequestQueued(request);
+    counts[result === 'written' ? 'pageRequests' : 'pageRequestsLost']++;
+    if (result === 'written') this.parts.audit?.pageRequestQueued(request);
 
     const lastOnly = registers.isSet(PRIQ_IRQ_CFG2.LO);
     if (result === 'written' ? (lastOnly ? last : this.queue.used === 1) : result === 'overflow' && lastOnly && last)
@@ -157,7 +157,7 @@ export class AtsPort {
   }
 
   private send(): void {
-    const { context, features } = this.unit;
+    const { context, features } = this.parts;
     for (const { streamId, invalidation } of this.unsent.splice(0)) {
       const answer = this.link?.invalidate(streamId, invalidation);
       const lost = answer === 'done' && context.injector?.strikes('lost-invalidation', context.id);

@@ -5,10 +5,10 @@ import type { State } from '../../../devices/core/state.js';
 import type { FaultKind, FaultPlan } from '../../common/injector.js';
 import { COMMAND_BYTES, commandNameOf, COMMANDS, OPCODE, type CommandName } from '../layouts/commands.js';
 import { CMDQ, CMDQ_CONS, CMDQ_PROD } from '../layouts/registers.js';
+import type { Parts } from '../parts.js';
 import { PREFETCH_LIMIT, type CommandResult, type Commands } from './commands.js';
 import type { Interrupts } from './interrupts.js';
 import { Queue } from './queue.js';
-import type { Unit } from './unit.js';
 
 /** How much work is done at once, in commands and prefetches. The rest of a long queue takes virtual time. */
 const WORK_PER_PASS = 2 ** 16;
@@ -20,17 +20,17 @@ export class CommandQueue extends Queue<typeof CMDQ> {
   private delayed = false;
 
   constructor(
-    unit: Unit,
+    parts: Parts,
     private readonly interrupts: Interrupts,
     private readonly commands: Commands,
   ) {
-    super(unit, 'CMDQ', CMDQ, 'cons');
-    this.nextPass = unit.context.clock.timer(`${unit.context.id}.commands`, () => this.run());
-    unit.registers.onWrite(CMDQ_PROD, () => this.run());
+    super(parts, 'CMDQ', CMDQ, 'cons');
+    this.nextPass = parts.context.clock.timer(`${parts.context.id}.commands`, () => this.run());
+    parts.registers.onWrite(CMDQ_PROD, () => this.run());
   }
 
   run(): void {
-    const { registers, context, tally, complain } = this.unit;
+    const { registers, context, counts, violate } = this.parts;
     if (!this.enabled || this.interrupts.isActive('CMDQ_ERR')) return;
     if (this.nextPass.armed || !this.isConsistent()) return;
     registers.set(CMDQ_CONS.ERR, CMDQ_CONS.ERR.values.CERROR_NONE);
@@ -41,7 +41,7 @@ export class CommandQueue extends Queue<typeof CMDQ> {
       if (!fetched || this.strikes('command-error')) return this.stop('CERROR_ABT');
       const name = commandNameOf(this.command);
       if (!name) {
-        complain(
+        violate(
           'reserved-value',
           '§4.1.1',
           `${hex(OPCODE.get(this.command), 2)} is not the opcode of a Non-secure command`,
@@ -55,8 +55,8 @@ export class CommandQueue extends Queue<typeof CMDQ> {
       const result = this.commands.execute(name, this.command);
       if (result !== 'consumed') return this.stop(result);
       registers.set(CMDQ_CONS.RD, this.wrap(index + 1));
-      tally[name]++;
-      this.unit.audit?.consumed(name, this.command);
+      counts[name]++;
+      this.parts.audit?.consumed(name, this.command);
       if (name === 'CMD_SYNC') this.signalCompletion();
       work += name.startsWith('CMD_PREFETCH') ? PREFETCH_LIMIT : 1;
     }
@@ -74,31 +74,31 @@ export class CommandQueue extends Queue<typeof CMDQ> {
   }
 
   private strikes(kind: FaultKind): FaultPlan | undefined {
-    const { injector, id } = this.unit.context;
+    const { injector, id } = this.parts.context;
     return injector?.strikes(kind, id);
   }
 
   private stop(reason: Exclude<CommandResult, 'consumed'>): void {
     if (reason === 'waiting') return;
-    this.unit.registers.set(CMDQ_CONS.ERR, CMDQ_CONS.ERR.values[reason]);
+    this.parts.registers.set(CMDQ_CONS.ERR, CMDQ_CONS.ERR.values[reason]);
     this.interrupts.activate('CMDQ_ERR');
   }
 
   /** Reserved bits are ignored, which §4.1.5 permits. */
   private report(name: CommandName): void {
-    const { id, trace } = this.unit.context;
+    const { id, trace } = this.parts.context;
     if (trace.command.occurs()) trace.command.emit(id, { name, fields: COMMANDS[name].decode(this.command) });
-    if (!trace.guestErrors.active && !this.unit.audit) return;
+    if (!trace.guestErrors.active && !this.parts.audit) return;
     const reserved = COMMANDS[name].reservedBits(this.command);
     if (reserved.length > 0)
-      this.unit.complain('reserved-value', '§4.1.5', `${name} has reserved bit ${reserved[0]} set`);
+      this.parts.violate('reserved-value', '§4.1.5', `${name} has reserved bit ${reserved[0]} set`);
   }
 
   private signalCompletion(): void {
     const { CS, MSIAddress, MSIData } = COMMANDS.CMD_SYNC;
-    const { command, unit } = this;
+    const { command, parts } = this;
     if (CS.get(command) === CS.values.SIG_IRQ)
       this.interrupts.signal('cmdq-sync', MSIAddress.get(command), MSIData.get(command), 'MSI_CMDQ_ABT_ERR');
-    else if (CS.get(command) === CS.values.SIG_SEV && unit.features.sev) unit.tally.wakeUpEvents++;
+    else if (CS.get(command) === CS.values.SIG_SEV && parts.features.sev) parts.counts.wakeUpEvents++;
   }
 }

@@ -5,6 +5,7 @@ import type { Words } from '../../../devices/core/layout.js';
 import type { State } from '../../../devices/core/state.js';
 import { COMMANDS, SSEC, type CommandName } from '../layouts/commands.js';
 import type { CommandError } from '../layouts/registers.js';
+import type { Parts } from '../parts.js';
 import type { Features } from '../properties.js';
 import { SUBSTREAMS } from '../translation/caches.js';
 import { Transaction } from '../translation/transaction.js';
@@ -12,7 +13,6 @@ import type { Translator } from '../translation/translator.js';
 import type { AtsPort } from './ats.js';
 import type { Faults } from './faults.js';
 import { invalidateConfiguration, invalidateTlb } from './invalidation.js';
-import type { Unit } from './unit.js';
 
 /** `waiting` leaves the command at the head of the queue. */
 export type CommandResult = 'consumed' | 'waiting' | CommandError;
@@ -36,15 +36,15 @@ export class Commands {
   private invalidated: [streamId: number, index: number][] = [];
 
   constructor(
-    private readonly unit: Unit,
+    private readonly parts: Parts,
     private readonly translator: Translator,
     private readonly faults: Faults,
     private readonly ats: AtsPort,
   ) {}
 
   execute(name: CommandName, words: Words): CommandResult {
-    const { unit } = this;
-    if (!isImplemented(name, unit.features)) return this.illegal(`${name} is not implemented by this SMMU`);
+    const { parts } = this;
+    if (!isImplemented(name, parts.features)) return this.illegal(`${name} is not implemented by this SMMU`);
     if ('SSec' in COMMANDS[name] && SSEC.isSet(words)) return this.illegal(`${name} names a Secure stream`);
     switch (name) {
       case 'CMD_PREFETCH_CONFIG':
@@ -54,7 +54,7 @@ export class Commands {
       case 'CMD_CFGI_STE_RANGE':
       case 'CMD_CFGI_CD':
       case 'CMD_CFGI_CD_ALL':
-        invalidateConfiguration(unit, name, words);
+        invalidateConfiguration(parts, name, words);
         this.noteForRereading(name, words);
         return 'consumed';
       case 'CMD_ATC_INV':
@@ -67,7 +67,7 @@ export class Commands {
       case 'CMD_SYNC':
         return this.synchronize(words);
       default:
-        if (invalidateTlb(unit, name, words)) return 'consumed';
+        if (invalidateTlb(parts, name, words)) return 'consumed';
         return this.illegal(`${name} has TG set while NUM, SCALE and TTL are all zero, which is reserved`);
     }
   }
@@ -80,13 +80,13 @@ export class Commands {
   }
 
   private illegal(reason: string): CommandResult {
-    this.unit.complain('reserved-value', 'chapter 4', `${reason}; the command queue stops with CERROR_ILL`);
+    this.parts.violate('reserved-value', 'chapter 4', `${reason}; the command queue stops with CERROR_ILL`);
     return 'CERROR_ILL';
   }
 
   private substreamOf(words: Words): number {
     const { SSV, SubstreamID } = COMMANDS.CMD_ATC_INV;
-    return SSV.isSet(words) && this.unit.features.ssidBits > 0 ? SubstreamID.get(words) : NO_PASID;
+    return SSV.isSet(words) && this.parts.features.ssidBits > 0 ? SubstreamID.get(words) : NO_PASID;
   }
 
   /** A prefetch is a read that goes nowhere, and whose faults are not reported (§4.2). */
@@ -95,7 +95,7 @@ export class Commands {
     const transaction = new Transaction();
     const read = (page: number): Transaction =>
       transaction.begin('untranslated', StreamID.get(words), this.substreamOf(words), page % PAGE_COUNT, false);
-    if (!this.unit.controls.streamTable) return 'consumed';
+    if (!this.parts.controls.streamTable) return 'consumed';
     this.translator.prefetch(transaction, StreamID.get(words), Math.max(0, this.substreamOf(words)));
     const count = name === 'CMD_PREFETCH_ADDR' ? Math.min(pow2(Size.get(words)), PREFETCH_LIMIT) : 0;
     for (let i = 0; i < count; i++) this.translator.translate(read(Page.get(words) + i * pow2(Stride.get(words))));
@@ -108,7 +108,7 @@ export class Commands {
     if (pages > PAGE_COUNT) return this.illegal('CMD_ATC_INV has a Size above 52');
     const pasid = this.substreamOf(words);
     const global = pasid !== NO_PASID && Global.isSet(words);
-    if (this.unit.controls.streamTable)
+    if (this.parts.controls.streamTable)
       this.ats.invalidate(StreamID.get(words), { pasid, global, page: alignDown(Page.get(words), pages), pages });
     return 'consumed';
   }
@@ -117,7 +117,7 @@ export class Commands {
     const { StreamID, PRGIndex, Resp } = COMMANDS.CMD_PRI_RESP;
     const code = Resp.nameOf(Resp.get(words));
     if (!code) return this.illegal('CMD_PRI_RESP has a reserved Resp');
-    if (this.unit.controls.streamTable)
+    if (this.parts.controls.streamTable)
       this.ats.link?.respond(StreamID.get(words), { pasid: this.substreamOf(words), group: PRGIndex.get(words), code });
     return 'consumed';
   }
@@ -125,7 +125,7 @@ export class Commands {
   private endStalls(name: CommandName, words: Words): CommandResult {
     const { StreamID, STAG, Ac, Ab } = COMMANDS.CMD_RESUME;
     const { stalls } = this.faults;
-    const termination = Ab.isSet(words) || !this.unit.features.razwi ? 'abort' : 'razwi';
+    const termination = Ab.isSet(words) || !this.parts.features.razwi ? 'abort' : 'razwi';
     if (name === 'CMD_STALL_TERM') stalls.abort(StreamID.get(words));
     else stalls.resume(StreamID.get(words), STAG.get(words), Ac.isSet(words) ? 'retry' : termination);
     this.faults.retryUnrecordedStalls();
@@ -137,7 +137,7 @@ export class Commands {
     if (!CS.nameOf(CS.get(words))) return this.illegal('CMD_SYNC has a reserved CS');
     const devices = this.ats.synchronize();
     if (devices !== 'complete') return devices === 'waiting' ? 'waiting' : 'CERROR_ATC_INV_SYNC';
-    const { caches, audit } = this.unit;
+    const { caches, audit } = this.parts;
     caches.sync();
     audit?.deviceTlbs.sync();
     for (const [streamId, index] of this.invalidated.splice(0)) {

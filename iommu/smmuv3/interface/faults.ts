@@ -3,11 +3,11 @@ import { NO_PASID, type DmaRequest, type DmaStatus } from '../../../devices/core
 import { traceFault } from '../../common/iommu.js';
 import { encodeEvent, EVENT_FIELDS, type EventName, type EventValues } from '../layouts/events.js';
 import { EVENTQ } from '../layouts/registers.js';
+import type { Parts } from '../parts.js';
 import type { Fault, Transaction } from '../translation/transaction.js';
 import type { Interrupts } from './interrupts.js';
 import { OutputQueue } from './queue.js';
 import { Stalls } from './stalls.js';
-import type { Unit } from './unit.js';
 
 export function streamFields({ streamId, substreamId }: Transaction): EventValues {
   return { StreamID: streamId, SSV: substreamId !== NO_PASID, SubstreamID: Math.max(substreamId, 0) };
@@ -18,18 +18,18 @@ export class Faults {
   readonly stalls: Stalls;
 
   constructor(
-    private readonly unit: Unit,
+    private readonly parts: Parts,
     private readonly interrupts: Interrupts,
   ) {
-    this.queue = new OutputQueue(unit, interrupts, 'EVENTQ', EVENTQ);
-    this.stalls = new Stalls(unit);
+    this.queue = new OutputQueue(parts, interrupts, 'EVENTQ', EVENTQ);
+    this.stalls = new Stalls(parts);
     this.queue.onConsumed = () => this.retryUnrecordedStalls();
   }
 
   handle(request: DmaRequest, transaction: Transaction, { event, details, policy }: Fault): DmaStatus {
     const { faultClass = 'IN' } = details;
-    this.unit.tally.faults++;
-    traceFault(this.unit.context, event ?? 'abort', request);
+    this.parts.counts.faults++;
+    traceFault(this.parts.context, event ?? 'abort', request);
     const tag = policy.stall ? this.stalls.hold(request, this.queue.writable) : undefined;
     if (event && (policy.stall ? tag !== undefined : policy.record)) {
       this.record(event, {
@@ -52,11 +52,11 @@ export class Faults {
   }
 
   record(event: EventName, values: EventValues): void {
-    const { tally, context } = this.unit;
+    const { counts, context } = this.parts;
     const lose =
       !values.Stall && this.queue.writable && context.injector?.strikes('queue-overflow', context.id) !== undefined;
     const written = this.queue.push(encodeEvent(event, values), lose) === 'written';
-    tally[written ? event : 'eventsLost']++;
+    counts[written ? event : 'eventsLost']++;
     // A queue that was really full would have interrupted before.
     if (lose || (written && this.queue.used === 1)) this.interrupts.raise('eventq');
   }

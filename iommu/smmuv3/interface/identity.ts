@@ -1,7 +1,7 @@
 /** What follows from the features: the ID registers, and which bits of the other registers exist. */
 import { pow2 } from '../../../devices/core/bits.js';
-import type { AnyRegister, RegisterField } from '../../../devices/core/register.js';
 import type { RegisterFile } from '../../../devices/core/register-file.js';
+import type { AnyRegister, RegisterField } from '../../../devices/core/register.js';
 import * as R from '../layouts/registers.js';
 import type { Features } from '../properties.js';
 import { STALL_MAX } from './stalls.js';
@@ -74,7 +74,7 @@ export function identify(registers: RegisterFile, features: Features): void {
   registers.preset(R.AIDR.ArchMinorRev, minorVersion);
 }
 
-export function applyFeatures(registers: RegisterFile, features: Features): void {
+export function advertise(registers: RegisterFile, features: Features): void {
   identify(registers, features);
   registers.preset(R.GBPA.ABORT, features.abortAtReset);
   const sources = Object.values(R.INTERRUPT_SOURCES);

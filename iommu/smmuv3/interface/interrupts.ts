@@ -11,8 +11,8 @@ import {
   type GlobalError,
   type InterruptSource,
 } from '../layouts/registers.js';
+import type { Parts } from '../parts.js';
 import { guard } from './control.js';
-import type { Unit } from './unit.js';
 
 type Wire = InterruptSource | 'cmdq-sync';
 
@@ -21,52 +21,52 @@ export class Interrupts {
 
   /** @param onAcknowledged Called after software has written GERRORN. */
   constructor(
-    private readonly unit: Unit,
+    private readonly parts: Parts,
     onAcknowledged: () => void,
   ) {
-    const { registers, context, features, complain } = unit;
+    const { registers, context, features, violate } = parts;
     const wires: Wire[] = ['eventq', 'gerror', 'cmdq-sync', ...(features.pri ? (['priq'] as const) : [])];
     for (const wire of wires) this.wires.set(wire, context.interrupt(wire, 'edge'));
     for (const { enable, address, data, attributes } of Object.values(INTERRUPT_SOURCES))
-      guard(unit, enable, address, data, attributes);
+      guard(parts, enable, address, data, attributes);
     registers.onWrite(IRQ_CTRL, () => registers.setValue(IRQ_CTRLACK, registers.value(IRQ_CTRL)));
     registers.onWrite(GERRORN, (write) => {
       for (const error of GLOBAL_ERROR_NAMES) {
         if (this.isActive(error) && write.before(GERRORN[error]) !== registers.get(GERRORN[error]))
-          complain('register-sequence', '§6.3.20', `GERRORN.${error} is toggled although the error is not active`);
+          violate('register-sequence', '§6.3.20', `GERRORN.${error} is toggled although the error is not active`);
       }
       onAcknowledged();
     });
   }
 
   raise(source: InterruptSource): void {
-    const { registers } = this.unit;
+    const { registers } = this.parts;
     const { enable, address, data, abort } = INTERRUPT_SOURCES[source];
     if (registers.isSet(enable)) this.signal(source, registers.get(address.ADDR), registers.get(data.DATA), abort);
   }
 
   /** Pulses a wire and, if there is an address, sends an MSI too. */
   signal(wire: Wire, address: number, data: number, abort: GlobalError): void {
-    const { context, features, tally } = this.unit;
+    const { context, features, counts } = this.parts;
     if (features.msi && address !== 0) {
-      tally.msis++;
+      counts.msis++;
       // The SMMU's own DeviceID is the first that no stream has.
       const deviceId = pow2(features.sidBits);
       if (!context.memory.message(address % pow2(features.oas), data, deviceId)) this.activate(abort);
     }
-    tally.wiredInterrupts++;
+    counts.wiredInterrupts++;
     this.wires.get(wire)?.pulse();
   }
 
   isActive(error: GlobalError): boolean {
-    return this.unit.registers.get(GERROR[error]) !== this.unit.registers.get(GERRORN[error]);
+    return this.parts.registers.get(GERROR[error]) !== this.parts.registers.get(GERRORN[error]);
   }
 
   activate(error: GlobalError): void {
     if (this.isActive(error)) return;
-    const { registers, tally } = this.unit;
+    const { registers, counts } = this.parts;
     registers.set(GERROR[error], !registers.isSet(GERROR[error]));
-    tally[error]++;
+    counts[error]++;
     if (error !== 'MSI_GERROR_ABT_ERR') this.raise('gerror');
   }
 }

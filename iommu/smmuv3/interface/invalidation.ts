@@ -5,9 +5,9 @@ import type { Scope } from '../../common/cache.js';
 import { COMMANDS, TLBI_RANGE, type CommandName } from '../layouts/commands.js';
 import { entryBits, GRANULE_BITS, LAST_LEVEL, type Granule } from '../layouts/descriptors.js';
 import { CR0, CR2 } from '../layouts/registers.js';
+import type { Parts } from '../parts.js';
 import { SUBSTREAMS, WORLD, type StageCaches, type TlbTagField } from '../translation/caches.js';
 import { VIRTUAL_PAGES } from '../translation/translator.js';
-import type { Unit } from './unit.js';
 
 type Tag = Partial<Record<TlbTagField, number>>;
 
@@ -39,7 +39,7 @@ export function configurationScopes(
   return { contexts, streams: { cause, first: streamId, last: streamId + count - 1 } };
 }
 
-export function invalidateConfiguration({ caches }: Unit, cause: CommandName, words: Words): void {
+export function invalidateConfiguration({ caches }: Parts, cause: CommandName, words: Words): void {
   const { streams, contexts } = configurationScopes(cause, words);
   const leafOnly = 'Leaf' in COMMANDS[cause] && COMMANDS.CMD_CFGI_CD.Leaf.isSet(words);
   caches.contexts.invalidate(contexts);
@@ -52,10 +52,10 @@ export function invalidateConfiguration({ caches }: Unit, cause: CommandName, wo
 }
 
 /** False for a command whose parameters are illegal. */
-export function invalidateTlb(unit: Unit, cause: CommandName, words: Words): boolean {
-  const { caches, registers } = unit;
+export function invalidateTlb(parts: Parts, cause: CommandName, words: Words): boolean {
+  const { caches, registers } = parts;
   const byAddress = 'Page' in COMMANDS[cause];
-  const range = byAddress ? rangeOf(unit, cause, words) : undefined;
+  const range = byAddress ? rangeOf(parts, cause, words) : undefined;
   if (byAddress && !range) return false;
   const stage1 = (tag: Tag): void => invalidate(caches.stage1, cause, tag, range);
   const stage2 = ({ world, vmid }: Tag): void =>
@@ -66,7 +66,7 @@ export function invalidateTlb(unit: Unit, cause: CommandName, words: Words): boo
     for (const aset of range && caches.hasSeenGlobal ? [0, 1] : []) stage1({ world, vmid, global: 1, asid: aset });
   };
   const eachVm = (action: (tag: Tag) => void): void => {
-    for (const vmid of vmidsOf(unit, cause, words)) action({ world: WORLD.EL1, vmid });
+    for (const vmid of vmidsOf(parts, cause, words)) action({ world: WORLD.EL1, vmid });
   };
   const e2h = registers.isSet(CR2.E2H);
 
@@ -106,10 +106,10 @@ export function invalidateTlb(unit: Unit, cause: CommandName, words: Words): boo
 }
 
 /** CR0.VMW makes the low bits of a VMID match anything (§3.17.6). */
-function vmidsOf({ features, registers, complain }: Unit, name: CommandName, words: Words): number[] {
+function vmidsOf({ features, registers, violate }: Parts, name: CommandName, words: Words): number[] {
   const vmid = COMMANDS.CMD_TLBI_NH_VA.VMID.get(words);
   if (!features.stage2) {
-    if (vmid !== 0) complain('reserved-value', '§4.4.2', `${name} has a VMID, which is reserved without stage 2`);
+    if (vmid !== 0) violate('reserved-value', '§4.4.2', `${name} has a VMID, which is reserved without stage 2`);
     return [0];
   }
   const wildcard = registers.get(CR0.VMW);
@@ -118,14 +118,14 @@ function vmidsOf({ features, registers, complain }: Unit, name: CommandName, wor
 }
 
 /** Undefined for the reserved combination of NUM, SCALE and TTL (§4.4.1.1). */
-function rangeOf({ features, tally, complain }: Unit, name: CommandName, words: Words): Range | undefined {
+function rangeOf({ features, counts, violate }: Parts, name: CommandName, words: Words): Range | undefined {
   const { NUM, SCALE, TG, TTL, Leaf, Page } = TLBI_RANGE;
   const first = name === 'CMD_TLBI_S2_IPA' ? COMMANDS[name].Page.get(words) : Page.get(words) % VIRTUAL_PAGES;
   const leafOnly = Leaf.isSet(words);
   const granule = TG.nameOf(TG.get(words)) ?? 'any';
   if (granule === 'any' || !features.rangeInvalidation) {
     if ([NUM, SCALE, TG, TTL].some((field) => field.isSet(words)))
-      complain(
+      violate(
         'reserved-value',
         '§4.4.1.1',
         `${name} has a range or level hint that is reserved here; it covers one address`,
@@ -136,12 +136,12 @@ function rangeOf({ features, tally, complain }: Unit, name: CommandName, words: 
   const granules = (NUM.get(words) + 1) * pow2(SCALE.get(words));
   if (granules === 1 && level === 0) return undefined;
   if (first % pagesAt(granule, level || LAST_LEVEL) !== 0)
-    complain(
+    violate(
       'size-mismatch',
       '§4.4.1.1',
       `${name} has an address that is not aligned to the leaves that TG and TTL name`,
     );
-  tally.rangeInvalidations++;
+  counts.rangeInvalidations++;
   return { first, last: first + granules * pagesAt(granule, LAST_LEVEL) - 1, leafOnly, granule, level };
 }
 

@@ -2,7 +2,7 @@
 import { hex } from '../../../devices/core/bits.js';
 import { MAX_HELD, type DmaRequest } from '../../../devices/core/dma.js';
 import type { Codec, State } from '../../../devices/core/state.js';
-import type { Unit } from './unit.js';
+import type { Parts } from '../parts.js';
 
 /** How many stalls can have a tag at once. */
 export const STALL_MAX = 256;
@@ -23,13 +23,13 @@ export class Stalls {
   private unrecorded: Stall[] = [];
   private nextTag = 0;
 
-  constructor(private readonly unit: Unit) {
-    unit.auditor.atCheckpoint(() => this.reportUnanswered());
+  constructor(private readonly parts: Parts) {
+    parts.auditor.atCheckpoint(() => this.reportUnanswered());
   }
 
   /** Holds a request. It returns the STAG for its event, unless it cannot have one yet. */
   hold(request: DmaRequest, recordable: boolean): number | undefined {
-    const { context, tally } = this.unit;
+    const { context, counts } = this.parts;
     const stall = { streamId: request.streamId, ticket: context.pending.hold(request) };
     if (!recordable || this.tagged.size >= STALL_MAX) {
       // A device that gives up and tries again leaves dead tickets behind.
@@ -40,24 +40,24 @@ export class Stalls {
     const tag = this.nextTag;
     this.nextTag = (tag + 1) % STALL_MAX;
     this.tagged.set(tag, stall);
-    tally.stalls++;
+    counts.stalls++;
     return tag;
   }
 
   retryUnrecorded(): void {
     if (this.tagged.size >= STALL_MAX) return;
-    for (const { ticket } of this.unrecorded.splice(0)) this.unit.context.pending.retry(ticket);
+    for (const { ticket } of this.unrecorded.splice(0)) this.parts.context.pending.retry(ticket);
   }
 
   /** CMD_RESUME. */
   resume(streamId: number, tag: number, action: 'retry' | 'abort' | 'razwi'): void {
-    const { context, tally } = this.unit;
+    const { context, counts } = this.parts;
     const stall = this.tagged.get(tag);
     if (stall?.streamId !== streamId)
       return context.trace.guestError(context.id, `CMD_RESUME: stream ${streamId} has no stall with STAG ${tag}`);
     this.tagged.delete(tag);
     if (action !== 'retry') return this.terminate(stall, action);
-    tally.stallsRetried++;
+    counts.stallsRetried++;
     context.pending.retry(stall.ticket);
   }
 
@@ -84,7 +84,7 @@ export class Stalls {
 
   /** A device that has given up its transaction waits for nothing. */
   private reportUnanswered(): void {
-    const { context, auditor } = this.unit;
+    const { context, auditor } = this.parts;
     for (const [tag, { streamId, ticket }] of [
       ...this.tagged,
       ...this.unrecorded.map((stall) => [undefined, stall] as const),
@@ -103,8 +103,8 @@ export class Stalls {
   }
 
   private terminate({ ticket }: Stall, action: 'abort' | 'razwi'): void {
-    const { context, tally } = this.unit;
-    tally.stallsTerminated++;
+    const { context, counts } = this.parts;
+    counts.stallsTerminated++;
     if (action === 'abort') return context.pending.abort(ticket, 'iommu');
     context.pending.get(ticket)?.discard();
     context.pending.complete(ticket);

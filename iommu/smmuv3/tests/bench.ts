@@ -5,8 +5,8 @@
 import type { AtsInvalidation, InvalidationAnswer, PageResponse } from '../../../devices/core/ats.js';
 import { offsetOf, pageOf, type Wide } from '../../../devices/core/bits.js';
 import { createBoard } from '../../../devices/core/board.js';
-import { NO_PASID, type DmaStatus } from '../../../devices/core/dma.js';
 import { DmaChannel } from '../../../devices/core/dma-channel.js';
+import { NO_PASID, type DmaStatus } from '../../../devices/core/dma.js';
 import { Ram } from '../../../devices/core/ram.js';
 import { State, type StoredRecord } from '../../../devices/core/state.js';
 import type { CacheMode } from '../../common/cache.js';
@@ -14,7 +14,7 @@ import type { Probe, Walk } from '../../common/explanation.js';
 import { Injector } from '../../common/injector.js';
 import { Sanitizer } from '../../common/sanitizer.js';
 import { smmuProperties } from '../properties.js';
-import { Smmu } from '../smmu.js';
+import { SmmuUnit } from '../unit.js';
 
 export const RAM = 0x4000_0000;
 /** Data lies in the upper half of RAM, and tables in the lower. */
@@ -107,7 +107,7 @@ export class Bench {
   readonly board = createBoard();
   readonly sanitizer: Sanitizer;
   readonly injector = new Injector(0);
-  readonly smmu: Smmu;
+  readonly smmu: SmmuUnit;
   /** The names of the wires that pulsed, and the data of the MSIs. */
   readonly interrupts: (string | number)[] = [];
   readonly settled: DmaStatus[] = [];
@@ -140,7 +140,7 @@ export class Bench {
     });
     board.trace.fault.events.subscribe(({ name }) => this.refusals.push(name));
     this.sanitizer = new Sanitizer(sanitize ? 'warn' : 'off', board.clock);
-    this.smmu = new Smmu(
+    this.smmu = new SmmuUnit(
       {
         ...board,
         id: 'smmu',

@@ -1,7 +1,7 @@
 import fc from 'fast-check';
 import { expect, test } from 'vitest';
 import { hex } from '../../../devices/core/bits.js';
-import { decodeLog } from '../explain/log.js';
+import { decodeLog } from '../log/decoder.js';
 import { Bench, DATA, S2_RO } from './bench.js';
 
 const from = (device, ...lines) => lines.map((line) => `arm-smmu-v3 ${device}: ${line}`);

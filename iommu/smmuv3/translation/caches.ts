@@ -3,8 +3,8 @@ import type { State } from '../../../devices/core/state.js';
 import { Cache, type CacheOwner } from '../../common/cache.js';
 import type { TablePointer } from '../../common/walk.js';
 import type { ContextConfig } from './context-config.js';
-import type { Formats } from './formats.js';
 import type { Leaf } from './page-table.js';
+import type { Formats } from './stored.js';
 import type { StreamConfig } from './stream-config.js';
 import type { Fault } from './transaction.js';
 

@@ -8,7 +8,7 @@ import { alignDown, PAGE_SIZE, pow2 } from '../../../devices/core/bits.js';
 import type { State } from '../../../devices/core/state.js';
 import type { Descriptor } from '../../common/descriptor.js';
 import { SECOND_STAGE_ENTRY as ENTRY } from '../layouts/tables.js';
-import { secondStageCodec } from '../stored.js';
+import { secondStageCodec } from '../translation/stored.js';
 import type { SecondStageTable } from '../translation/types.js';
 
 const ENTRIES = PAGE_SIZE / ENTRY.bytes;

@@ -17,17 +17,17 @@ import type { DeviceTlbs } from '../../sanitizer/device-tlb.js';
 import { IdLedger } from '../../sanitizer/id-ledger.js';
 import type { Watch } from '../../sanitizer/watch.js';
 import { describeChange } from '../../sanitizer/wording.js';
-import type { InvalidationListener } from '../caches.js';
-import { detachedEnvironment } from '../environment.js';
-import type { Parts } from '../interface/parts.js';
 import type { InterruptEntry } from '../interrupts/entry.js';
 import type { BlockedInterrupt } from '../interrupts/remapper.js';
 import { SECOND_STAGE_ENTRY } from '../layouts/tables.js';
+import type { Parts } from '../parts.js';
+import type { InvalidationListener } from '../translation/caches.js';
+import { detachedEnvironment } from '../translation/environment.js';
 import { Translator, type Access, type RequestType } from '../translation/translator.js';
-import { fault, type DeviceContext, type Fault, type Found, type Mapping, type Regime } from '../translation/types.js';
+import { fault, type DeviceContext, type Fault, type Found, type Leaf, type Regime } from '../translation/types.js';
 import { Announcements } from './announcements.js';
-import { Duties, type Pointer } from './duties.js';
 import { checkFault, checkRegime, checkRegisterWrites, checkUpdate } from './fields.js';
+import { TablePointers, type Pointer } from './table-pointers.js';
 import {
   rangeText,
   WAITED,
@@ -50,12 +50,12 @@ export class Audit implements InvalidationListener {
   cachedRegimes: CachedRegimes = () => [];
   /** The regimes and mappings that have been through the checks for a first use. */
   readonly used = new WeakSet<object>();
-  private readonly first: StageWatch<Mapping, 'did' | 'pasid'>;
-  private readonly second: StageWatch<Mapping | Fault, 'did'>;
-  private readonly duties: Duties;
+  private readonly first: StageWatch<Leaf, 'did' | 'pasid'>;
+  private readonly second: StageWatch<Leaf | Fault, 'did'>;
+  private readonly duties: TablePointers;
   private readonly ids: IdLedger;
   private readonly announcements: Announcements | undefined;
-  private readonly dryRun: Translator;
+  private readonly uncached: Translator;
 
   constructor(
     private readonly parts: Parts,
@@ -68,14 +68,14 @@ export class Audit implements InvalidationListener {
     this.first = watchFirstStage(parts, cachedRegimes);
     this.second = watchSecondStage(parts, cachedRegimes);
     this.deviceTlbs = watchDevices(parts);
-    this.duties = new Duties(parts);
+    this.duties = new TablePointers(parts);
     this.ids = new IdLedger(auditor, {
       noun: 'domain IDs',
       section: 'VT-d §11.4.2, CAP.ND',
       count: features.domainIds,
     });
     this.announcements = features.cachingMode ? new Announcements(context.memory) : undefined;
-    this.dryRun = new Translator(detachedEnvironment(parts), parts.root);
+    this.uncached = new Translator(detachedEnvironment(parts), parts.root);
     caches.listeners.push(this);
     translator.beforeWalk = (access, regime) => this.isFirstUse(regime) && this.bind(access, regime);
   }
@@ -98,7 +98,7 @@ export class Audit implements InvalidationListener {
   }
 
   /** The translator has just served a request. */
-  served(access: Access, write: boolean, type: RequestType, outcome: Mapping | Fault): void {
+  served(access: Access, write: boolean, type: RequestType, outcome: Leaf | Fault): void {
     const { regime, mapping } = this.translator;
     this.duties.require('SRTP');
     if (outcome.kind === 'fault') {
@@ -220,10 +220,10 @@ export class Audit implements InvalidationListener {
   }
 
   /** Rights that are added need an invalidation too, unless a page request follows (§6.5.3.3). */
-  private checkStaleDenial(access: Access, write: boolean, { provenance }: Found<Mapping>): void {
+  private checkStaleDenial(access: Access, write: boolean, { provenance }: Found<Leaf>): void {
     const { auditor } = this.parts;
     const stale = provenance.find((descriptor) => auditor.changeOf(descriptor));
-    if (!stale || this.dryRun.translate(access, write, 'untranslated').kind === 'fault') return;
+    if (!stale || this.uncached.translate(access, write, 'untranslated').kind === 'fault') return;
     const { lines, facts } = describeChange(stale, auditor.changeOf(stale) ?? stale.words);
     const address = hex(addressOf(access.page));
     auditor.violation('stale-tlb', 'VT-d §6.5.3.3', 'a stale refusal', () => ({
@@ -236,7 +236,7 @@ export class Audit implements InvalidationListener {
     }));
   }
 
-  private checkAnnounced({ page }: Access, did: number, { provenance }: Found<Mapping>): void {
+  private checkAnnounced({ page }: Access, did: number, { provenance }: Found<Leaf>): void {
     const isLeaf = ({ layout, name, words }: Descriptor): boolean =>
       layout === SECOND_STAGE_ENTRY && (name === 'SS-PTE' || SECOND_STAGE_ENTRY.PS.isSet(words));
     const leaf = provenance.find((descriptor) => isLeaf(descriptor) && !this.announcements?.covers(did, descriptor));

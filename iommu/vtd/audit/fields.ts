@@ -3,9 +3,9 @@ import { hex } from '../../../devices/core/bits.js';
 import type { Descriptor, Provenance } from '../../common/descriptor.js';
 import type { Rule } from '../../sanitizer/rules.js';
 import { describeChange, formatWords } from '../../sanitizer/wording.js';
-import type { Parts } from '../interface/parts.js';
 import { FIXED_REGISTERS } from '../layouts/registers.js';
 import { CONTEXT_ENTRY, PASID_ENTRY } from '../layouts/tables.js';
+import type { Parts } from '../parts.js';
 import { supportedWidths } from '../properties.js';
 import type { Fault, Regime } from '../translation/types.js';
 import { changedFields, isPresent } from './changes.js';
@@ -33,10 +33,10 @@ const DRIVER_ERRORS: readonly (readonly [RegExp, Rule])[] = [
 ];
 const SIZE_FIELDS = ['AW', 'FSPM', 'DID', 'RID_PASID'];
 
-export function checkRegisterWrites({ file, violate }: Parts): void {
+export function checkRegisterWrites({ registers, violate }: Parts): void {
   for (const name of CHECKED_REGISTERS) {
     const register = FIXED_REGISTERS[name];
-    file.acceptWhen(register, ({ data }) => {
+    registers.acceptWhen(register, ({ data }) => {
       const reserved = register.reservedBits(data);
       if (reserved.length > 0)
         violate('reserved-value', '§11.4', `a write to ${name} sets reserved bit ${reserved[0]}`);

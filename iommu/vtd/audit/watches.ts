@@ -6,12 +6,12 @@ import type { CacheEntry, Scope } from '../../common/cache.js';
 import { DeviceTlbs } from '../../sanitizer/device-tlb.js';
 import type { TagSpace } from '../../sanitizer/tag-space.js';
 import type { Watch } from '../../sanitizer/watch.js';
-import { detachedEnvironment } from '../environment.js';
-import type { Parts } from '../interface/parts.js';
 import { GSTS, TTM } from '../layouts/registers.js';
+import type { Parts } from '../parts.js';
 import { loadContext } from '../translation/context.js';
+import { detachedEnvironment } from '../translation/environment.js';
 import { loadRegime } from '../translation/pasid.js';
-import type { Fault, Mapping, Regime } from '../translation/types.js';
+import type { Fault, Leaf, Regime } from '../translation/types.js';
 import { isPresent, judgeGrant, judgePaging, judgeStructure } from './changes.js';
 
 export const WAITED = 'and a wait descriptor that software waits for';
@@ -31,7 +31,7 @@ export function rangeText({ first, span }: CacheEntry<unknown>): string {
   return `ADDR ${hex(addressOf(first))}, AM ${Math.log2(span)}`;
 }
 
-function isMapping(value: Mapping | Fault): value is Mapping {
+function isMapping(value: Leaf | Fault): value is Leaf {
   return value.kind === 'leaf' && (value.read || value.write);
 }
 
@@ -53,7 +53,7 @@ function refetchTest(
 export function watchSecondStage(
   { auditor, caches }: Parts,
   cachedRegimes: CachedRegimes,
-): StageWatch<Mapping | Fault, 'did'> {
+): StageWatch<Leaf | Fault, 'did'> {
   const tags = auditor.tagSpace({
     name: (did) => `Domain ID ${did}`,
     section: 'VT-d §6.2.2.1 and §6.2.3.1',
@@ -87,7 +87,7 @@ export function watchSecondStage(
 export function watchFirstStage(
   { auditor, caches }: Parts,
   cachedRegimes: CachedRegimes,
-): StageWatch<Mapping, 'did' | 'pasid'> {
+): StageWatch<Leaf, 'did' | 'pasid'> {
   const space = (tag: number): string => {
     const { did, pasid } = caches.firstStageTlb.unpack(tag);
     return `DID ${did}, PASID ${hex(pasid)}`;
@@ -127,7 +127,7 @@ export function watchFirstStage(
 }
 
 export function watchConfiguration(parts: Parts): void {
-  const { auditor, caches, file, root } = parts;
+  const { auditor, caches, registers, root } = parts;
   const looking = detachedEnvironment(parts);
   /** A faulty entry of caching mode is out of date only once the whole way to a sound one is there. */
   const isSoundNow = (sid: number, pasid?: number): boolean => {
@@ -139,7 +139,7 @@ export function watchConfiguration(parts: Parts): void {
     kind: 'configuration',
     section: SECTION,
     nameKey: formatBdf,
-    inReach: () => file.isSet(GSTS.TES),
+    inReach: () => registers.isSet(GSTS.TES),
   } as const;
 
   auditor.watch(caches.context, {
@@ -165,7 +165,7 @@ export function watchConfiguration(parts: Parts): void {
   auditor.watch(caches.interruptEntries, {
     kind: 'interrupt-entry',
     section: 'VT-d §6.4 and §6.5.2.7',
-    inReach: () => file.isSet(GSTS.IRES),
+    inReach: () => registers.isSet(GSTS.IRES),
     judge(descriptor, now, { value }) {
       if (value.kind !== 'fault') return judgeStructure(descriptor, now);
       return isPresent(now) ? 'replaced' : 'harmless';

@@ -5,14 +5,14 @@ import type { Cache, CacheEntry } from '../../common/cache.js';
 import type { CachedEntry, Probe } from '../../common/explanation.js';
 import { cachedEntry } from '../../common/steps.js';
 import type { TablePointer } from '../../common/walk.js';
-import type { Parts } from '../interface/parts.js';
 import type { InterruptEntry } from '../interrupts/entry.js';
 import { IRTE } from '../layouts/interrupts.js';
-import type { DeviceContext, Fault, Mapping, Regime } from '../translation/types.js';
-import { DryRun, type Verdict } from './dry-run.js';
+import type { Parts } from '../parts.js';
+import { DryRun, type Verdict } from '../translation/dry-run.js';
+import type { DeviceContext, Fault, Leaf, Regime } from '../translation/types.js';
 import { rightsText, TYPE_NAMES } from './entries.js';
 
-type Cached = DeviceContext | Regime | Mapping | TablePointer | InterruptEntry | Fault;
+type Cached = DeviceContext | Regime | Leaf | TablePointer | InterruptEntry | Fault;
 
 export class CachedRun {
   readonly run: DryRun;

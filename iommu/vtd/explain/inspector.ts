@@ -1,14 +1,14 @@
 import type { Inspector, Probe, Space, Walk } from '../../common/explanation.js';
 import { ifDifferent } from '../../common/steps.js';
-import type { Parts } from '../interface/parts.js';
+import type { Parts } from '../parts.js';
+import { DryRun } from '../translation/dry-run.js';
 import { CachedRun } from './cached.js';
-import { DryRun } from './dry-run.js';
 import { decide, settingsOf } from './outcome.js';
 import { Spaces } from './spaces.js';
 import { stepsOf } from './tree.js';
 
 /** Runs each probe twice: on the tables in memory alone, and with the unit's caches in front of them. */
-export class UnitInspector implements Inspector {
+export class VtdInspector implements Inspector {
   private readonly fresh: DryRun;
   private readonly cached: CachedRun;
 

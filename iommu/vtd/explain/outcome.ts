@@ -3,12 +3,12 @@ import { addressOf, alignDown, formatSize, hex, PAGE_COUNT, PAGE_SIZE, split64 }
 import { bits, layout } from '../../../devices/core/layout.js';
 import type { Outcome, Probe } from '../../common/explanation.js';
 import { decodedStep } from '../../common/steps.js';
-import type { Parts } from '../interface/parts.js';
 import { destinationIn, IRTE, POSTED_IRTE, REMAPPABLE_REQUEST } from '../layouts/interrupts.js';
 import { ECAP, GSTS, IRTA, RTADDR } from '../layouts/registers.js';
 import { CONTEXT_ENTRY, FIRST_STAGE_ENTRY, PASID_ENTRY } from '../layouts/tables.js';
-import { outputPage, type Fault, type Mapping } from '../translation/types.js';
-import { isInterrupt, type DryRun, type Verdict } from './dry-run.js';
+import type { Parts } from '../parts.js';
+import { isInterrupt, type DryRun, type Verdict } from '../translation/dry-run.js';
+import { outputPage, type Fault, type Leaf } from '../translation/types.js';
 import { leafOutput, pagesUnder, rightsText, type Entry } from './entries.js';
 
 /** The one field of ACPI's table that a translation depends on. It holds the width less one. */
@@ -26,14 +26,14 @@ export interface Decision {
 export type Settings = Readonly<Record<'GSTS' | 'ECAP' | 'RTADDR' | 'IRTA' | 'DMAR' | 'request', Entry>>;
 
 export function settingsOf(
-  { file, root, interruptTable, features }: Parts,
+  { registers, root, interruptTable, features }: Parts,
   { page, offset, data = 0 }: Probe,
 ): Settings {
   const { address, entries, x2apic } = interruptTable;
   const wordsOf64 = (value: bigint): Uint32Array => Uint32Array.from(split64(value));
   return {
-    GSTS: { name: 'GSTS', layout: GSTS, words: file.wordsOf(GSTS) },
-    ECAP: { name: 'ECAP', layout: ECAP, words: file.wordsOf(ECAP) },
+    GSTS: { name: 'GSTS', layout: GSTS, words: registers.wordsOf(GSTS) },
+    ECAP: { name: 'ECAP', layout: ECAP, words: registers.wordsOf(ECAP) },
     RTADDR: { name: 'RTADDR', layout: RTADDR, words: wordsOf64(RTADDR.pack64({ RTA: root.address, TTM: root.mode })) },
     IRTA: {
       name: 'IRTA',
@@ -118,7 +118,7 @@ function valueText(entry: Entry, field: string): string {
 }
 
 /** The leaf that gives a mapping its physical address, or else the entry that passes addresses through. */
-function sourceOfOutput(run: DryRun, mapping: Mapping | undefined, probe: Probe): [Entry, string] {
+function sourceOfOutput(run: DryRun, mapping: Leaf | undefined, probe: Probe): [Entry, string] {
   const read = run.provenance(probe).filter(({ words }) => !run.flagsWalkOf(words));
   const output = mapping && mapping.pages < PAGE_COUNT ? outputPage(mapping, probe.page) : undefined;
   const leaf =

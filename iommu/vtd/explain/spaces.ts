@@ -2,14 +2,14 @@
 import { alignDown, PAGE_COUNT, PAGE_SIZE, pow2 } from '../../../devices/core/bits.js';
 import { NO_PASID } from '../../../devices/core/dma.js';
 import type { Extent, Probe, Space } from '../../common/explanation.js';
-import type { Parts } from '../interface/parts.js';
 import { INTERRUPT_RANGE, isInterruptPage } from '../layouts/interrupts.js';
 import { GSTS } from '../layouts/registers.js';
 import * as T from '../layouts/tables.js';
+import type { Parts } from '../parts.js';
+import type { DryRun } from '../translation/dry-run.js';
 import { firstStageDenial } from '../translation/first-stage.js';
 import { outputPage, type DeviceContext, type Detour, type Fault, type Regime } from '../translation/types.js';
 import { regimeText } from './cached.js';
-import type { DryRun } from './dry-run.js';
 import { pagesUnder } from './entries.js';
 
 /** So that a directory full of pointers to empty tables stays cheap. */
@@ -28,7 +28,7 @@ export class Spaces {
 
   of(streamId: number, limit: number): Space[] {
     if (limit < 1) return [];
-    if (!this.parts.file.isSet(GSTS.TES)) {
+    if (!this.parts.registers.isSet(GSTS.TES)) {
       return [
         { kind: 'bypassed', label: 'translation is off', extentAt: (page) => this.extent(streamId, NO_PASID, page) },
       ];

@@ -5,8 +5,8 @@ import { formatDevfn } from '../../../devices/pci/bdf.js';
 import type { Probe, Step } from '../../common/explanation.js';
 import { decodedStep } from '../../common/steps.js';
 import { FIRST_STAGE_ENTRY, SECOND_STAGE_ENTRY } from '../layouts/tables.js';
+import { isInterrupt, type DryRun, type Read } from '../translation/dry-run.js';
 import type { Detour, FirstStageTable, SecondStageTable } from '../translation/types.js';
-import { isInterrupt, type DryRun, type Read } from './dry-run.js';
 import { entryStep, levelsText } from './entries.js';
 import type { Decision, Settings } from './outcome.js';
 

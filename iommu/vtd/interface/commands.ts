@@ -3,12 +3,12 @@ import type { AtsInvalidation, PageResponse } from '../../../devices/core/ats.js
 import { alignDown, PAGE_COUNT } from '../../../devices/core/bits.js';
 import { NO_PASID } from '../../../devices/core/dma.js';
 import type { AnyLayout } from '../../../devices/core/layout.js';
-import type { PageRange } from '../caches.js';
-import { MAX_INDEX_MASK } from '../capabilities.js';
 import * as D from '../layouts/descriptors.js';
+import type { Parts } from '../parts.js';
 import type { Features } from '../properties.js';
-import { checkAlignment, domainOf, invalidateContexts, invalidateIotlb } from './invalidator.js';
-import type { Parts } from './parts.js';
+import type { PageRange } from '../translation/caches.js';
+import { MAX_INDEX_MASK } from './identity.js';
+import { checkAlignment, domainOf, invalidateContexts, invalidateIotlb } from './invalidation.js';
 
 /** What a descriptor needs from the queue that runs it. */
 export interface CommandTarget {

@@ -5,11 +5,11 @@ import type { Timer } from '../../../devices/core/clock.js';
 import type { State } from '../../../devices/core/state.js';
 import { DESCRIPTOR_HEADER as HEADER, INV_WAIT } from '../layouts/descriptors.js';
 import { FSTS, GSTS, ICS, INVALIDATION_EVENT, IQA, IQERCD, IQH, IQT, TTM } from '../layouts/registers.js';
-import { pageAddress } from '../stored.js';
+import type { Parts } from '../parts.js';
 import { strayBit } from '../translation/entries.js';
+import { pageAddress } from '../translation/stored.js';
 import { COMMANDS, type CommandTarget } from './commands.js';
-import { EventInterrupt } from './event.js';
-import type { Parts } from './parts.js';
+import { EventInterrupt } from './interrupts.js';
 
 interface QueueError {
   readonly info: keyof typeof IQERCD.IQEI.values;
@@ -37,42 +37,42 @@ export class InvalidationQueue implements CommandTarget {
     readonly parts: Parts,
     private readonly faultEvent: EventInterrupt,
   ) {
-    const { file, context } = parts;
+    const { registers, context } = parts;
     this.timeout = context.clock.timer(`${context.id}.device-tlb-timeout`, () => this.timedOut());
     this.delay = context.clock.timer(`${context.id}.slow-invalidation`, () => this.endDelay());
     this.completion = new EventInterrupt(parts, INVALIDATION_EVENT, [ICS.IWC]);
-    file.onWrite(ICS, () => this.completion.serviced());
-    file.onWrite(IQT, () => this.run());
-    file.onWrite(IQA, () => {
-      if (file.isSet(GSTS.QIES)) this.misuse('IQA was written while the invalidation queue is enabled');
+    registers.onWrite(ICS, () => this.completion.serviced());
+    registers.onWrite(IQT, () => this.run());
+    registers.onWrite(IQA, () => {
+      if (registers.isSet(GSTS.QIES)) this.misuse('IQA was written while the invalidation queue is enabled');
     });
-    file.onWrite(FSTS, () => {
-      if (!file.isSet(FSTS.IQE)) file.set(IQERCD.IQEI, 0);
-      if (!file.isSet(FSTS.ITE)) file.set(IQERCD.ITESID, 0);
+    registers.onWrite(FSTS, () => {
+      if (!registers.isSet(FSTS.IQE)) registers.set(IQERCD.IQEI, 0);
+      if (!registers.isSet(FSTS.ITE)) registers.set(IQERCD.ITESID, 0);
       faultEvent.serviced();
       this.run();
     });
   }
 
   enable(): void {
-    const { file } = this.parts;
-    this.base = file.get(IQA.IQA);
-    this.size = PAGE_SIZE << file.get(IQA.QS);
-    this.stride = file.isSet(IQA.DW) ? 32 : 16;
-    if (file.isSet(IQT.QT)) this.misuse('the invalidation queue was enabled with a tail other than 0');
-    file.set(GSTS.QIES, 1);
+    const { registers } = this.parts;
+    this.base = registers.get(IQA.IQA);
+    this.size = PAGE_SIZE << registers.get(IQA.QS);
+    this.stride = registers.isSet(IQA.DW) ? 32 : 16;
+    if (registers.isSet(IQT.QT)) this.misuse('the invalidation queue was enabled with a tail other than 0');
+    registers.set(GSTS.QIES, 1);
     this.run();
   }
 
   disable(): void {
-    const { file, caches } = this.parts;
-    if (file.get(IQH.QH) !== file.get(IQT.QT) || this.timeout.armed) {
+    const { registers, caches } = this.parts;
+    if (registers.get(IQH.QH) !== registers.get(IQT.QT) || this.timeout.armed) {
       this.misuse('the invalidation queue was disabled while it had work to do');
     }
     caches.sync();
     this.reset();
-    file.set(GSTS.QIES, 0);
-    file.set(IQH.QH, 0);
+    registers.set(GSTS.QIES, 0);
+    registers.set(IQH.QH, 0);
   }
 
   reset(): void {
@@ -119,12 +119,12 @@ export class InvalidationQueue implements CommandTarget {
 
   /** After the registers. */
   persist(state: State): void {
-    const { file } = this.parts;
+    const { registers } = this.parts;
     this.base = pageAddress(state, 'basePage', this.base);
     this.size = PAGE_SIZE << state.integer('sizeLog2', Math.log2(this.size / PAGE_SIZE), 7);
     this.stride = state.choice('descriptorBytes', this.stride, [16, 32] as number[]);
-    const head = file.get(IQH.QH);
-    const canReachTail = file.isSet(GSTS.QIES) ? head % this.stride === 0 : head === 0;
+    const head = registers.get(IQH.QH);
+    const canReachTail = registers.isSet(GSTS.QIES) ? head % this.stride === 0 : head === 0;
     state.check(canReachTail, 'IQH is not at a descriptor');
     this.silentDevice = state.integer('silentDevice', this.silentDevice, 0xffff);
     this.blocked = state.boolean('blocked', this.blocked);
@@ -162,10 +162,10 @@ export class InvalidationQueue implements CommandTarget {
   }
 
   private run(): void {
-    const { file, violate } = this.parts;
-    if (!file.isSet(GSTS.QIES) || file.isSet(FSTS.IQE) || file.isSet(FSTS.ITE)) return;
-    const tail = file.get(IQT.QT);
-    const first = file.get(IQH.QH);
+    const { registers, violate } = this.parts;
+    if (!registers.isSet(GSTS.QIES) || registers.isSet(FSTS.IQE) || registers.isSet(FSTS.ITE)) return;
+    const tail = registers.get(IQT.QT);
+    const first = registers.get(IQH.QH);
     for (let head = first; head !== tail && !this.blocked;) {
       const error = this.checkSetup(tail) ?? this.execute(head);
       if (error) {
@@ -175,7 +175,7 @@ export class InvalidationQueue implements CommandTarget {
       }
       if (head === first && this.strikesError()) return this.stop('fetch');
       head = (head + this.stride) % this.size;
-      file.set(IQH.QH, head);
+      registers.set(IQH.QH, head);
     }
   }
 
@@ -192,7 +192,7 @@ export class InvalidationQueue implements CommandTarget {
 
   private stop(info: QueueError['info']): void {
     this.parts.counts.queueErrors++;
-    this.parts.file.set(IQERCD.IQEI, IQERCD.IQEI.values[info]);
+    this.parts.registers.set(IQERCD.IQEI, IQERCD.IQEI.values[info]);
     this.faultEvent.raise(FSTS.IQE);
   }
 
@@ -232,10 +232,10 @@ export class InvalidationQueue implements CommandTarget {
 
   /** A wait that was held up is aborted, and the queue stops until software clears ITE (§6.5.2.10). */
   private timedOut(): void {
-    const { file, counts } = this.parts;
+    const { registers, counts } = this.parts;
     this.blocked = false;
     counts.deviceTlbTimeouts++;
-    file.set(IQERCD.ITESID, this.silentDevice);
+    registers.set(IQERCD.ITESID, this.silentDevice);
     this.faultEvent.raise(FSTS.ITE);
   }
 }

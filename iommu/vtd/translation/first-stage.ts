@@ -3,7 +3,7 @@ import { alignDown, offsetOf, PAGE_COUNT, PAGE_SIZE, pageOf, pow2 } from '../../
 import type { Descriptor } from '../../common/descriptor.js';
 import { walk, type Level, type RadixTable, type TablePointer } from '../../common/walk.js';
 import { FIRST_STAGE_ENTRY as ENTRY, LEVEL_BITS } from '../layouts/tables.js';
-import { FIRST_STAGE_RACE, setFlags, untilSettled, type Leaf } from './paging.js';
+import { FIRST_STAGE_RACE, setFlags, untilSettled, type LeafEntry } from './paging.js';
 import { secondStageDenial, translateSecondStage } from './second-stage.js';
 import {
   fault,
@@ -13,7 +13,7 @@ import {
   type Fault,
   type FirstStageTable,
   type Found,
-  type Mapping,
+  type Leaf,
   type SecondStageTable,
 } from './types.js';
 
@@ -28,7 +28,7 @@ export function translateFirstStage(
   page: number,
   write: boolean,
   privileged: boolean,
-): Found<Mapping> {
+): Found<Leaf> {
   const half = pow2(table.levels.length * LEVEL_BITS - 1);
   if (page >= half && page < PAGE_COUNT - half) return { value: fault('SGN.1', 'FSPM'), provenance: [] };
   const tlb = environment.caches.firstStageTlb;
@@ -47,7 +47,7 @@ export function prefetchFirstStage(environment: Environment, table: FirstStageTa
 }
 
 export function firstStageDenial(
-  { user, writable }: Pick<Mapping, 'user' | 'writable'>,
+  { user, writable }: Pick<Leaf, 'user' | 'writable'>,
   table: FirstStageTable,
   write: boolean,
   privileged: boolean,
@@ -56,7 +56,7 @@ export function firstStageDenial(
   return write && !writable && (!privileged || table.writeProtect) ? fault('SGN.6', 'RW') : undefined;
 }
 
-class FirstStageWalk implements RadixTable<Leaf | Fault> {
+class FirstStageWalk implements RadixTable<LeafEntry | Fault> {
   readonly root: TablePointer;
   readonly levels: readonly Level[];
   private provenance: Descriptor[] = [];
@@ -75,7 +75,7 @@ class FirstStageWalk implements RadixTable<Leaf | Fault> {
     this.levels = table.levels;
   }
 
-  run(): Found<Mapping> {
+  run(): Found<Leaf> {
     return untilSettled(FIRST_STAGE_RACE, () => this.attempt());
   }
 
@@ -91,7 +91,7 @@ class FirstStageWalk implements RadixTable<Leaf | Fault> {
     return fault(level === this.levels[0] ? 'SFS.6' : 'SFS.7', 'R');
   }
 
-  decode(descriptor: Descriptor, level: Level, inherited: number): TablePointer | Leaf | Fault {
+  decode(descriptor: Descriptor, level: Level, inherited: number): TablePointer | LeafEntry | Fault {
     const { words } = descriptor;
     const { addressLimit, pages1G } = this.environment.features;
     if (!ENTRY.P.isSet(words)) return fault('SFS.2', 'P');
@@ -115,7 +115,7 @@ class FirstStageWalk implements RadixTable<Leaf | Fault> {
     return level === this.levels[0] ? fault('SFS.4', 'FSPTPTR') : fault('SFS.1', 'ADDR');
   }
 
-  private attempt(): Found<Mapping> {
+  private attempt(): Found<Leaf> {
     const { environment, table, page } = this;
     const { reader, caches } = environment;
     const provenance: Descriptor[] = (this.provenance = []);
@@ -126,7 +126,7 @@ class FirstStageWalk implements RadixTable<Leaf | Fault> {
     return caches.firstStageTlb.fill(table.tag, page, value.pages, value, provenance);
   }
 
-  private finish({ descriptor, output, pages: firstPages, permissions }: Leaf): Mapping | Fault {
+  private finish({ descriptor, output, pages: firstPages, permissions }: LeafEntry): Leaf | Fault {
     const { table, second, page, write } = this;
     const rights = { writable: (permissions & WRITABLE) !== 0, user: (permissions & USER) !== 0 };
     const denial = firstStageDenial(rights, table, write, this.privileged);
@@ -154,7 +154,7 @@ class FirstStageWalk implements RadixTable<Leaf | Fault> {
     };
   }
 
-  private throughSecondStage(second: SecondStageTable, detour: Detour, write: boolean): Mapping | Fault {
+  private throughSecondStage(second: SecondStageTable, detour: Detour, write: boolean): Leaf | Fault {
     this.environment.onDetour?.(detour);
     const { value, provenance } = translateSecondStage(this.environment, second, detour.page, write);
     this.provenance.push(...provenance);

@@ -3,7 +3,7 @@ import type { AnyLayout, Field } from '../../../devices/core/layout.js';
 import type { Descriptor } from '../../common/descriptor.js';
 import type { Level } from '../../common/walk.js';
 import { FIRST_STAGE_ENTRY, LEVEL_BITS, SECOND_STAGE_ENTRY } from '../layouts/tables.js';
-import { fault, type Environment, type Fault, type Found, type Mapping } from './types.js';
+import { fault, type Environment, type Fault, type Found, type Leaf } from './types.js';
 
 const LEVEL_NAMES = ['PML5E', 'PML4E', 'PDPE', 'PDE', 'PTE'];
 
@@ -26,7 +26,7 @@ export function levelNamed(name: string): Level | undefined {
 }
 
 /** The last entry of a walk, before its flags are set. `permissions` are those of the whole walk. */
-export interface Leaf {
+export interface LeafEntry {
   readonly kind: 'leaf';
   readonly descriptor: Descriptor;
   readonly output: number;
@@ -39,7 +39,7 @@ export const FIRST_STAGE_RACE = fault('SFS.10', 'A');
 export const SECOND_STAGE_RACE = fault('SSS.6', 'A');
 const MAX_WALKS = 64;
 
-export function untilSettled(race: Fault, attempt: () => Found<Mapping>): Found<Mapping> {
+export function untilSettled(race: Fault, attempt: () => Found<Leaf>): Found<Leaf> {
   for (let walks = 1; ; walks++) {
     const found = attempt();
     if (found.value !== race || walks === MAX_WALKS) return found;

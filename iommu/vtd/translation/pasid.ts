@@ -1,7 +1,7 @@
 /** From a PASID to its entry, through the directory (VT-d 4.1, §3.4.3). */
 import type { Descriptor } from '../../common/descriptor.js';
-import { NO_DOMAIN } from '../caches.js';
 import { PASID_DIRECTORY_ENTRY as DIRECTORY, PASID_ENTRY as ENTRY, PASIDS_PER_TABLE } from '../layouts/tables.js';
+import { NO_DOMAIN } from './caches.js';
 import { firstTrue, isCacheable, readEntry, secondStageShape, supportsWidth, type EntryKind } from './entries.js';
 import { FIRST_STAGE_LEVELS } from './paging.js';
 import { fault, type Environment, type Fault, type Found, type Regime } from './types.js';

@@ -3,8 +3,8 @@ import { alignDown, PAGE_SIZE, pageOf, pow2 } from '../../../devices/core/bits.j
 import type { Descriptor } from '../../common/descriptor.js';
 import { walk, type Level, type RadixTable, type TablePointer } from '../../common/walk.js';
 import { SECOND_STAGE_ENTRY as ENTRY } from '../layouts/tables.js';
-import { SECOND_STAGE_RACE, setFlags, untilSettled, type Leaf } from './paging.js';
-import { fault, type Environment, type Fault, type Found, type Mapping, type SecondStageTable } from './types.js';
+import { SECOND_STAGE_RACE, setFlags, untilSettled, type LeafEntry } from './paging.js';
+import { fault, type Environment, type Fault, type Found, type Leaf, type SecondStageTable } from './types.js';
 
 const READ = 1;
 const WRITE = 2;
@@ -15,7 +15,7 @@ export function translateSecondStage(
   table: SecondStageTable,
   page: number,
   write: boolean,
-): Found<Mapping> {
+): Found<Leaf> {
   if (page >= table.pageLimit) {
     return { value: fault(table.legacy ? 'LGN.1' : 'SGN.5', 'AW'), provenance: [] };
   }
@@ -34,7 +34,7 @@ export function prefetchSecondStage(environment: Environment, table: SecondStage
     new SecondStageWalk(environment, table, page, false).run();
 }
 
-export function secondStageDenial(mapping: Mapping, write: boolean, legacy: boolean): Fault | undefined {
+export function secondStageDenial(mapping: Leaf, write: boolean, legacy: boolean): Fault | undefined {
   if (write ? mapping.write : mapping.read) return undefined;
   const field = write ? 'W' : 'R';
   if (legacy) return fault(write ? 'LGN.2' : 'LGN.3', field);
@@ -42,7 +42,7 @@ export function secondStageDenial(mapping: Mapping, write: boolean, legacy: bool
   return fault(write ? 'SGN.6' : 'SGN.7', field);
 }
 
-class SecondStageWalk implements RadixTable<Leaf | Fault> {
+class SecondStageWalk implements RadixTable<LeafEntry | Fault> {
   readonly root: TablePointer;
   readonly levels: readonly Level[];
 
@@ -56,14 +56,14 @@ class SecondStageWalk implements RadixTable<Leaf | Fault> {
     this.levels = table.levels;
   }
 
-  run(): Found<Mapping> {
+  run(): Found<Leaf> {
     return untilSettled(SECOND_STAGE_RACE, () => this.attempt());
   }
 
-  decode(descriptor: Descriptor, level: Level, inherited: number): TablePointer | Leaf | Fault {
+  decode(descriptor: Descriptor, level: Level, inherited: number): TablePointer | LeafEntry | Fault {
     const { words } = descriptor;
     const own = ENTRY.R.get(words) * READ + ENTRY.W.get(words) * WRITE;
-    const absent: Leaf = { kind: 'leaf', descriptor, output: 0, pages: 1, permissions: 0 };
+    const absent: LeafEntry = { kind: 'leaf', descriptor, output: 0, pages: 1, permissions: 0 };
     if (own === 0) return absent;
     const leaf = level.number === 1 || ENTRY.PS.isSet(words);
     const reserved = this.reservedField(words, level, leaf);
@@ -82,12 +82,12 @@ class SecondStageWalk implements RadixTable<Leaf | Fault> {
       : fault(legacy ? 'LSS.1' : 'SSS.1', 'ADDR');
   }
 
-  private attempt(): Found<Mapping> {
+  private attempt(): Found<Leaf> {
     const { environment, table, page, write } = this;
     const { reader, caches, features } = environment;
     const provenance: Descriptor[] = [];
     const end = walk(reader, this, page, provenance, { cache: caches.secondStageWalks, tag: table.did });
-    const keep = (value: Mapping | Fault, pages: number): Found<Mapping> =>
+    const keep = (value: Leaf | Fault, pages: number): Found<Leaf> =>
       caches.secondStageTlb.fill(table.did, page, pages, value, provenance);
     if (end.kind === 'fault') {
       const isErroneous = end.condition.code === (table.legacy ? 'LSS.2' : 'SSS.3');
@@ -98,7 +98,7 @@ class SecondStageWalk implements RadixTable<Leaf | Fault> {
     const allowed = (permissions & (write ? WRITE : READ)) !== 0;
     const failure = allowed ? this.mark(descriptor, write) : undefined;
     if (failure) return { value: failure, provenance };
-    const value: Mapping = {
+    const value: Leaf = {
       kind: 'leaf',
       input: alignDown(page, pages),
       output,

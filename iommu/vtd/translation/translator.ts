@@ -15,7 +15,7 @@ import {
   type Environment,
   type Fault,
   type Found,
-  type Mapping,
+  type Leaf,
   type Regime,
 } from './types.js';
 
@@ -34,7 +34,7 @@ export interface Access {
 
 export type RequestType = 'untranslated' | 'translationRequest' | 'translated' | 'pageRequest';
 
-const IDENTITY: Mapping = {
+const IDENTITY: Leaf = {
   kind: 'leaf',
   input: 0,
   output: 0,
@@ -53,7 +53,7 @@ export class Translator {
   /** The index of that PASID entry. */
   pasid = 0;
   regime: Regime | undefined;
-  mapping: Found<Mapping> | undefined;
+  mapping: Found<Leaf> | undefined;
   /** Hears of a request's regime before anything is cached under its tags. */
   beforeWalk: ((access: Access, regime: Regime) => void) | undefined;
 
@@ -73,7 +73,7 @@ export class Translator {
   }
 
   /** A mapping that allows the access, or the fault. */
-  translate(access: Access, write: boolean, type: Exclude<RequestType, 'pageRequest'>): Mapping | Fault {
+  translate(access: Access, write: boolean, type: Exclude<RequestType, 'pageRequest'>): Leaf | Fault {
     const context = this.admit(access, type);
     if (context.kind === 'fault') return context;
     const legacy = context.regime !== undefined;
@@ -114,7 +114,7 @@ export class Translator {
     return this.pasidEntry.value;
   }
 
-  private map(access: Access, write: boolean, context: DeviceContext): Mapping | Fault {
+  private map(access: Access, write: boolean, context: DeviceContext): Leaf | Fault {
     const regime = this.regimeOf(access, context);
     if (regime.kind === 'fault') return regime;
     this.regime = regime;
@@ -135,7 +135,7 @@ export class Translator {
     );
   }
 
-  private passThrough({ page }: Access, legacy: boolean): Mapping | Fault {
+  private passThrough({ page }: Access, legacy: boolean): Leaf | Fault {
     return page < this.environment.features.pageLimit ? IDENTITY : fault(legacy ? 'LGN.1' : 'SGN.4', 'DMAR.HAW');
   }
 }

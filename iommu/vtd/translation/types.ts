@@ -1,10 +1,10 @@
 /** What the steps of a translation find, which is also what the caches hold. */
 import type { Provenance, TableReader } from '../../common/descriptor.js';
 import type { Level } from '../../common/walk.js';
-import type { Caches } from '../caches.js';
-import type { Counts } from '../counts.js';
+import type { Counts } from '../counters.js';
 import { CONDITIONS, type Condition, type ConditionCode } from '../layouts/faults.js';
 import type { Features } from '../properties.js';
+import type { Caches } from './caches.js';
 
 /** What every step works with. */
 export interface Environment {
@@ -92,7 +92,7 @@ export interface DeviceContext {
 }
 
 /** A naturally aligned range of pages, with the permissions of all the entries on its way. */
-export interface Mapping {
+export interface Leaf {
   readonly kind: 'leaf';
   readonly input: number;
   readonly output: number;
@@ -107,6 +107,6 @@ export interface Mapping {
   readonly clean: boolean;
 }
 
-export function outputPage(mapping: Mapping, page: number): number {
+export function outputPage(mapping: Leaf, page: number): number {
   return mapping.output + (page - mapping.input);
 }

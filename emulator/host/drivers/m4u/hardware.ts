@@ -16,8 +16,8 @@ import {
   L2_FAULT_ST,
   PORTS,
   PT_BASE,
-} from '../../../../iommu/m4u/registers.js';
-import { SOCS, type Soc, type SocName } from '../../../../iommu/m4u/socs.js';
+} from '../../../../iommu/m4u/layouts/registers.js';
+import { SOCS, type Soc, type SocName } from '../../../../iommu/m4u/layouts/socs.js';
 import { HardwareTimeout, pollUntil, RegisterWindow } from '../../bus.js';
 import type { DriverContext, FaultReport } from '../driver.js';
 

@@ -22,7 +22,7 @@ import {
   TLB_SLOTS,
   TTB,
   type FaultName,
-} from '../../../../iommu/omap/registers.js';
+} from '../../../../iommu/omap/layouts/registers.js';
 import { pollUntil, RegisterWindow } from '../../bus.js';
 import type { DriverContext } from '../driver.js';
 import type { Leaf } from '../page-table.js';

@@ -2,7 +2,7 @@
 import * as z from 'zod';
 import { pageOf } from '../../../../devices/core/bits.js';
 import { flag } from '../../../../devices/core/properties.js';
-import { TLB_SLOTS, type FaultName } from '../../../../iommu/omap/registers.js';
+import { TLB_SLOTS, type FaultName } from '../../../../iommu/omap/layouts/registers.js';
 import { ARM_FORMAT } from '../../../../iommu/short-descriptor/format.js';
 import { HostError } from '../../errno.js';
 import { parseChoices } from '../choices.js';
