@@ -16,6 +16,7 @@ export interface LinuxRun {
   readonly skipped: string[];
   readonly tests: TestResult[];
   readonly findings: Finding[];
+  readonly stdout: string;
   readonly stderr: string;
 }
 
@@ -37,6 +38,7 @@ export async function runLinux(args: readonly string[]): Promise<LinuxRun> {
     skipped: named('skipped'),
     tests,
     findings,
+    stdout,
     stderr,
   };
 }

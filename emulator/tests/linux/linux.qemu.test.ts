@@ -4,6 +4,7 @@ import { mkdirSync, readdirSync, readFileSync, readlinkSync, writeFileSync } fro
 import { join } from 'node:path';
 import { setTimeout } from 'node:timers/promises';
 import { afterAll, expect, test, vi } from 'vitest';
+import { keysOf, missingFacts, released } from '../../../scripts/release/facts.js';
 import { temporaryFolder } from '../../util/cleanup.js';
 import { packagePath } from '../../util/paths.js';
 import { expectPassed, runLinux } from '../../linux/testing/command.js';
@@ -148,6 +149,7 @@ test("a user's own tests pass, skip, fail, time out and panic", async () => {
     { status: 'skipped', message: 'the guest had ended' },
   ]);
   expect(run.tests.filter(({ explanation }) => explanation)).toHaveLength(2);
+  expect(missingFacts(released('linux'), { report: keysOf(JSON.parse(run.stdout)) })).toEqual([]);
   expect(run.status).toBe(1);
 });
 
