@@ -50,6 +50,12 @@ interface Manifest {
   files: string[];
 }
 
+/** What an entry of package.json's `files` covers. */
+function globOf(entry: string): RegExp {
+  const parts: Record<string, string> = { '!': '', '**/': '(.*/)?', '*': '[^/]*', '.': '\\.' };
+  return new RegExp(`^${entry.replace(/!|\*\*\/|[*.]/g, (part) => parts[part])}(/|$)`);
+}
+
 /** A clone of the project that has been built. Its commands run in a folder of their own. */
 export class Package {
   private readonly folder = temporaryFolder().path;
@@ -157,7 +163,7 @@ export class Package {
       .flatMap((path) =>
         path.includes('.') ? [path] : readdirSync(join(this.root, path)).map((name) => `${path}/${name}`),
       )
-      .filter((path) => files.some((entry) => `${path}/`.startsWith(`${entry}/`)));
+      .filter((path) => files.findLast((entry) => globOf(entry).test(path))?.startsWith('!') === false);
     return { bin: Object.entries(bin).flat(), exports: Object.keys(exports), files: published };
   }
 
