@@ -1,7 +1,44 @@
+import { dirname, relative, resolve, sep } from 'node:path';
 import js from '@eslint/js';
 import { defineConfig } from 'eslint/config';
 import globals from 'globals';
 import tseslint from 'typescript-eslint';
+
+/** The folders of emulator/ and of emulator/linux/, lowest first. docs/architecture.md draws them. */
+const LAYERS = {
+  emulator: 'util native machine explain snapshot trace host scenarios qtest vfio-user linux monitor cli launch tests',
+  'emulator/linux': 'tools kernel image verdict guest',
+};
+
+/** Refuses an import of a higher layer, or of a file at the top, and a folder that is no layer. */
+const layers = {
+  meta: { type: 'problem', schema: [] },
+  create(context) {
+    const check = (node) => {
+      const specifier = (node.source ?? node.argument?.literal)?.value;
+      if (typeof specifier !== 'string' || !specifier.startsWith('.')) return;
+      for (const [folder, names] of Object.entries(LAYERS)) {
+        const paths = [context.filename, resolve(dirname(context.filename), specifier)];
+        const [from, to] = paths.map((path) => relative(resolve(import.meta.dirname, folder), path).split(sep));
+        if (from[0] === '..' || to[0] === '..' || from[0] === to[0] || from[0] === 'testing') continue;
+        const order = names.split(' ');
+        // The files at the top stand above every layer but the two that build and test them.
+        const top = order.includes('launch') ? order.indexOf('launch') - 0.5 : order.length;
+        const [own, other] = [from, to].map((path) => (path.length === 1 ? top : order.indexOf(path[0])));
+        if (own < 0) context.report({ node, message: `Give ${folder}/${from[0]} a place in eslint.config.js.` });
+        else if (other > own) context.report({ node, message: `${folder}/${from[0]} may not import ${to[0]}.` });
+      }
+    };
+    const kinds = [
+      'ImportDeclaration',
+      'ImportExpression',
+      'ExportNamedDeclaration',
+      'ExportAllDeclaration',
+      'TSImportType',
+    ];
+    return Object.fromEntries(kinds.map((kind) => [kind, check]));
+  },
+};
 
 /** Imports point down: guest-tests, emulator, iommu, devices. */
 function forbidImports(files, regex, message) {
@@ -40,6 +77,7 @@ export default defineConfig(
       ],
     },
   },
+  { files: ['emulator/**'], plugins: { own: { rules: { layers } } }, rules: { 'own/layers': 'error' } },
   forbidImports(
     'devices/**',
     '^iommulab$|^(\\.\\./)+(iommu|emulator|guest-tests)/',

@@ -1,6 +1,7 @@
 /** What every model on one machine shares. */
 import { AddressSpace } from './address-space.js';
 import { Clock } from './clock.js';
+import type { Context } from './component.js';
 import { PendingDma } from './dma.js';
 import { InterruptHub } from './interrupts.js';
 import { Trace } from './trace.js';
@@ -20,4 +21,8 @@ export function createBoard(seed = 0): Board {
   const pending = new PendingDma(clock);
   const memory = new AddressSpace(clock, pending);
   return { seed, clock, trace, pending, memory, interrupts: new InterruptHub(trace) };
+}
+
+export function contextOn({ seed, clock, trace, pending, memory }: Board, id: string): Context {
+  return { id, seed, clock, trace, pending, untranslated: memory };
 }

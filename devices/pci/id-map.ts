@@ -1,5 +1,8 @@
 /** From requester IDs to the IDs that an IOMMU or an MSI controller knows, as `iommu-map` and `msi-map` have it. */
 
+/** How many requester IDs there are. */
+export const RID_COUNT = 0x10000;
+
 export interface IdRange<Target> {
   /** The range of masked requester IDs, and what the first of them becomes. */
   readonly rid: number;

@@ -5,6 +5,7 @@ import { formatSize } from '../../devices/core/bits.js';
 import type { Json } from '../../devices/core/component.js';
 import { InputError } from '../../devices/core/errors.js';
 import type { ComponentFacts, MachineFacts } from '../machine/facts.js';
+import type { Machine } from '../machine/machine.js';
 import { addMachineOptions, machineOptions, type MachineFlags } from './machine-options.js';
 import { observers } from './observers.js';
 import { examples, indent, printJson, printLine, table, writeOutput } from './output.js';
@@ -54,22 +55,25 @@ async function show(name: string, flags: DescribeFlags): Promise<void> {
   const observe = await observers(flags);
   try {
     observe(machine);
-    if (flags.dtb !== undefined) {
-      const { deviceTreeBlob } = await import('../machine/platform/device-tree.js');
-      writeOutput(flags.dtb, deviceTreeBlob(machine));
-    }
-    if (flags.acpi !== undefined) {
-      if (machine.architecture.firmware !== 'acpi') {
-        throw new InputError(`${machine.name} has an Arm CPU, so a device tree describes it, not ACPI tables`);
-      }
-      const { acpiTables } = await import('../machine/platform/acpi/index.js');
-      for (const { name, bytes } of acpiTables(machine)) writeOutput(join(flags.acpi, `${name}.aml`), bytes);
-    }
+    writeFirmware(machine, flags);
     if (flags.json) printJson(machine.describe());
     else printLine(asText(machine.describe()));
   } finally {
     machine.close();
   }
+}
+
+function writeFirmware(machine: Machine, { dtb, acpi }: DescribeFlags): void {
+  const { name, platform } = machine;
+  const hasTree = platform.firmwareKind === 'device-tree';
+  if ((hasTree ? acpi : dtb) !== undefined) {
+    const means = hasTree
+      ? 'a device tree describes it, not ACPI tables'
+      : 'ACPI tables describe it, not a device tree';
+    throw new InputError(`${name} is on the ${platform.type} platform, so ${means}`);
+  }
+  if (dtb === undefined && acpi === undefined) return;
+  for (const file of platform.firmware(machine)) writeOutput(dtb ?? join(acpi ?? '', file.name), file.bytes);
 }
 
 function asText({ name, summary, cpu, ram, pci, iommus, blocks, devices }: MachineFacts): string {

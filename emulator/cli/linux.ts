@@ -114,10 +114,8 @@ async function workFor(machine: Machine, flags: LinuxFlags): Promise<Work> {
     };
   }
   const { selectGuestTests } = await import('../linux/image/guest-test.js');
-  const { cpu, iommus } = machine.describe();
-  const iommuTypes = iommus.map(({ type }) => type);
   const thorough = flags.thorough ?? flags.variant !== undefined;
-  const tests = selectGuestTests({ wanted: flags.test ?? [], thorough, cpu, iommuTypes });
+  const tests = selectGuestTests({ wanted: flags.test ?? [], thorough, machine: machine.describe() });
   return { kind: 'tests', tests };
 }
 
@@ -161,22 +159,24 @@ async function linux(spec: string, flags: LinuxFlags): Promise<void> {
   const { chooseKernel } = await import('../linux/kernel/choose.js');
   const { resolveLoads } = await import('../linux/kernel/load.js');
   const { BOOT_TEST, runOnMachine } = await import('../linux/run.js');
-  const { leaveOut } = await import('../linux/image/guest-test.js');
+  const { testsOfBoot } = await import('../linux/image/guest-test.js');
   const { shareOf } = await import('../linux/shards.js');
   refuseSnapshot(spec);
-  const options = { ...machineOptions(flags), testDevices: flags.run === undefined && !flags.shell };
+  const options = { ...machineOptions(flags), forGuestTests: flags.run === undefined && !flags.shell };
   const base = await loadMachine(spec, options);
   const work = await workFor(base, flags).finally(() => base.close());
-  const testsOf = (variant: Variant | undefined): GuestTest[] =>
-    work.kind === 'tests' ? leaveOut(work.tests, flags.test ? [] : variant?.without) : [];
-  const shares = shareOf(variantsFor(base, flags), testsOf, flags.shard);
+  const variants = variantsFor(base, flags);
+  const selected = work.kind === 'tests' ? work.tests : [];
+  const testsOf = (variant: Variant | undefined): readonly GuestTest[] =>
+    flags.test ? selected : testsOfBoot(selected, variant === variants[0], variant?.without);
+  const shares = shareOf(variants, testsOf, flags.shard);
   if (flags.list) return list(base.name, shares, flags);
 
   const quiet = work.kind !== 'tests';
   const report = new Report(flags, quiet);
   const observe = await observers(flags, { closeOnSignal: true });
   const monitor = await startMonitor(flags);
-  const kernel = await chooseKernel(base.description.cpu, flags);
+  const kernel = await chooseKernel(base.platform.cpu, flags);
   const load = await resolveLoads(kernel, flags.load ?? []);
   for (const { boot: variant, tests, reportsBoot } of shares) {
     // What the user asked for holds in every variant.

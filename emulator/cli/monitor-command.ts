@@ -5,7 +5,7 @@ import { integer } from '../../devices/core/properties.js';
 import type { MonitorCommand } from './monitor.js';
 import { EXIT, printable, printJson, printLine } from './output.js';
 import type { TraceFlags } from './trace.js';
-import { check, type Mapping } from '../machine/file/source.js';
+import { check, type Dictionary } from '../machine/file/source.js';
 import { eventLine } from '../trace/text.js';
 import { MonitorClient, MonitorError } from '../monitor/client.js';
 import type { ArgumentsOf, Domain, EventFilter, ResultOf } from '../monitor/protocol.js';
@@ -15,16 +15,16 @@ function warn(text: string): void {
   process.stderr.write(`iommulab: ${printable(text)}\n`);
 }
 
-function limitOf({ limit }: Mapping): number {
+function limitOf({ limit }: Dictionary): number {
   return limit === undefined ? Infinity : check(integer(1, Number.MAX_SAFE_INTEGER), limit, () => '--limit');
 }
 
-function filterOf(args: Mapping): EventFilter {
+function filterOf(args: Dictionary): EventFilter {
   const { kind, device, address } = args as Pick<TraceFlags, 'kind' | 'device' | 'address'>;
   return { kinds: kind, devices: device, addresses: address && { from: hex(address.from), to: hex(address.to) } };
 }
 
-async function allDomains(client: MonitorClient, args: Mapping): Promise<ResultOf<'domains'>> {
+async function allDomains(client: MonitorClient, args: Dictionary): Promise<ResultOf<'domains'>> {
   const domains = new Map<string, Domain>();
   for (let from: number | undefined = 0; from !== undefined;) {
     const page: ResultOf<'domains'> = await client.request('domains', { ...args, from });
@@ -39,7 +39,7 @@ async function allDomains(client: MonitorClient, args: Mapping): Promise<ResultO
   return { domains: [...domains.values()] };
 }
 
-async function wholeMap(client: MonitorClient, args: Mapping): Promise<ResultOf<'map'>> {
+async function wholeMap(client: MonitorClient, args: Dictionary): Promise<ResultOf<'map'>> {
   const limit = limitOf(args);
   const map: ResultOf<'map'> = { kind: 'translated', mappings: [], next: (args.from as string | undefined) ?? '0' };
   while (map.next !== undefined && map.mappings.length < limit) {
@@ -52,7 +52,7 @@ async function wholeMap(client: MonitorClient, args: Mapping): Promise<ResultOf<
 }
 
 /** Follows each machine in turn, as `linux --thorough` boots them. */
-function followEvents(client: MonitorClient, args: Mapping, json: boolean): Promise<void> {
+function followEvents(client: MonitorClient, args: Dictionary, json: boolean): Promise<void> {
   const filter = filterOf(args);
   let left = limitOf(args);
   return new Promise((done, fail) => {
@@ -85,12 +85,12 @@ function followEvents(client: MonitorClient, args: Mapping, json: boolean): Prom
   });
 }
 
-function resultOf(client: MonitorClient, name: Exclude<MonitorCommand, 'events'>, args: Mapping): Promise<unknown> {
+function resultOf(client: MonitorClient, name: Exclude<MonitorCommand, 'events'>, args: Dictionary): Promise<unknown> {
   if (name === 'domains') return allDomains(client, args);
   return name === 'map' ? wholeMap(client, args) : client.request(name, args);
 }
 
-export async function carryOut(address: string, name: MonitorCommand, args: Mapping, json: boolean): Promise<void> {
+export async function carryOut(address: string, name: MonitorCommand, args: Dictionary, json: boolean): Promise<void> {
   const client = await MonitorClient.connect(address);
   try {
     if (name === 'events') return await followEvents(client, args, json);

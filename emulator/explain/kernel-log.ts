@@ -1,7 +1,7 @@
 /** Finds IOMMU faults in text that was pasted from a kernel's log. */
 import { stripVTControlCharacters } from 'node:util';
 import type { LoggedFault } from '../../iommu/common/explanation.js';
-import { allOf, IOMMU_TYPES } from '../machine/registry.js';
+import { IOMMU_TYPES } from '../machine/registry.js';
 
 /** The kernel's own limit is 1,024 bytes. The rest of a longer line is not looked at. */
 const MAX_LINE = 2000;
@@ -50,8 +50,7 @@ export function decodeKernelLog(text: string): LoggedFault[] {
       lineOf.push(index + 1);
     }
   });
-  return allOf(IOMMU_TYPES)
-    .flatMap(({ decodeLog }) => decodeLog(messages))
+  return IOMMU_TYPES.flatMap(({ decodeLog }) => decodeLog(messages))
     .sort((a, b) => a.line - b.line)
     .map((fault) => ({ ...fault, line: lineOf[fault.line - 1] }));
 }

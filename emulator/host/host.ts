@@ -4,7 +4,6 @@ import { MiB, type Wide } from '../../devices/core/bits.js';
 import type { JsonObject } from '../../devices/core/component.js';
 import { InputError } from '../../devices/core/errors.js';
 import type { DeviceSpec } from '../machine/file/entry.js';
-import type { MachineFacts } from '../machine/facts.js';
 import type { Machine } from '../machine/machine.js';
 import { reportSoftware, type Software } from '../machine/topology.js';
 import { Cpu } from './cpu.js';
@@ -13,6 +12,7 @@ import { DeviceList } from './device-list.js';
 import { ENDPOINT_DRIVERS } from './endpoints/registry.js';
 import { TestDevice } from './endpoints/test-device.js';
 import { HostError } from './errno.js';
+import { describeHardware, type HardwareDescription } from './hardware.js';
 import { InterruptController } from './interrupts.js';
 import { IommuCore } from './iommu/core.js';
 import { Domain, type DomainOptions } from './iommu/domain.js';
@@ -23,7 +23,6 @@ import { Iommufd, type IommufdOptions } from './iommufd/context.js';
 import { HostMemory, type Memory } from './memory.js';
 import type { Placement } from './page-allocator.js';
 import { PciDevice } from './pci/device.js';
-import { PciFirmware } from './pci/firmware.js';
 import { PciRoot } from './pci/root.js';
 import { PlatformDevice } from './platform-device.js';
 import type { DeviceEvent, Services } from './services.js';
@@ -79,27 +78,24 @@ export class Host {
     if (booted.has(machine)) throw new InputError(`a host stack is running on ${machine.name} already`);
     booted.add(machine);
     const { defaultDomain = 'strict', driver = {}, ats = true, msiWindow = MSI_WINDOW } = options;
-    const facts = machine.describe();
-    const services = (this.services = createServices(machine, facts));
-    const pci = facts.pci && new PciFirmware(facts.pci, facts.msiControllers);
+    const hardware = describeHardware(machine);
+    const { pci } = hardware;
+    const services = (this.services = createServices(machine, hardware));
     const busWindows = Object.values(pci?.windows ?? {});
     this.faults = services.faults.asObservable();
     this.deviceEvents = services.deviceEvents.asObservable();
     try {
-      this.core = new IommuCore(services, facts, { driver, msiWindow, busWindows }, defaultDomain);
+      this.core = new IommuCore(services, hardware, { driver, msiWindow, busWindows }, defaultDomain);
       this.features = this.core.features;
       this.list = new DeviceList(services, this.core);
 
-      for (const device of facts.devices.filter(({ base }) => base !== undefined)) {
-        const compatible = machine.part(device.id).platform?.component.deviceTree?.().properties.compatible ?? [];
-        this.list.add(new PlatformDevice(services, device, [compatible].flat().map(String)));
-      }
+      for (const device of hardware.platformDevices) this.list.add(new PlatformDevice(services, device));
       this.vfio = new Vfio(machine, this.list);
       reportSoftware(machine, () => softwareOf(this));
       if (!pci) return;
       new PciRoot(services, pci, this.list, {
         allowAts: ats && pci.ats,
-        describe: () => machine.describe(),
+        devices: () => machine.describe().devices,
         reset: (requesterId) => machine.pci?.resetByFirmware(requesterId),
       }).enumerate();
     } catch (error) {
@@ -240,13 +236,12 @@ function softwareOf({ groups, devices }: Host): Software {
   };
 }
 
-function createServices(machine: Machine, facts: MachineFacts): Services {
+function createServices(machine: Machine, { ram, messages }: HardwareDescription): Services {
   const cpu = new Cpu(machine);
-  const ram = facts.ram.map(({ base, size }) => ({ base: Number(base), size: Number(size) }));
   return {
     cpu,
     memory: new HostMemory(cpu, machine.memory, ram),
-    interrupts: new InterruptController(cpu, machine.interrupts, facts.cpu === 'amd64' ? 'apic' : 'device-id'),
+    interrupts: new InterruptController(cpu, machine.interrupts, messages),
     faults: new Subject(),
     deviceEvents: new Subject(),
   };

@@ -1,5 +1,6 @@
 /** The interrupt controller: who handles each wired line and each message. */
 import type { InterruptHub, InterruptLine } from '../../devices/core/interrupts.js';
+import type { InterruptRouting } from '../machine/platform/platform.js';
 import type { Cpu } from './cpu.js';
 import type { MsiMessage } from './drivers/driver.js';
 import { HostError } from './errno.js';
@@ -31,14 +32,11 @@ export class InterruptController {
   private readonly vectors = new Map<number, { job: () => void; senders: readonly number[] | undefined }>();
   private readonly numbers = new IdPool('interrupt vectors', 0, APIC.vectors * APIC.destinations - 1);
 
-  /**
-   * @param style `apic` knows nothing of a message's sender. `device-id` drops a message from any other than the
-   * device that the vector was given to.
-   */
+  /** @param style With `device-id`, a message from any other device than the vector's own is dropped. */
   constructor(
     private readonly cpu: Cpu,
     private readonly hub: InterruptHub,
-    readonly style: 'apic' | 'device-id',
+    readonly style: InterruptRouting['messages'],
   ) {
     hub.listen({
       line: (line) => line.level && this.raise(line),

@@ -3,6 +3,7 @@ import type { InterruptLine } from '../../devices/core/interrupts.js';
 import type { ComponentFacts } from '../machine/facts.js';
 import { HostDevice, type IommuLink, type Region } from './device.js';
 import type { DeviceInterrupts, InterruptKind } from './endpoints/endpoint.js';
+import type { FixedComponent } from './hardware.js';
 import type { Services } from './services.js';
 
 export class PlatformDevice extends HostDevice {
@@ -10,16 +11,15 @@ export class PlatformDevice extends HostDevice {
   readonly physicalFunction = undefined;
   readonly regions: readonly Region[];
   readonly lines: readonly InterruptLine[];
+  readonly compatible: readonly string[];
+  private readonly facts: ComponentFacts;
 
-  /** @param compatible As in its device tree node, the most specific first. */
-  constructor(
-    services: Services,
-    private readonly facts: ComponentFacts,
-    readonly compatible: readonly string[],
-  ) {
-    super(services, facts.id, facts.type, facts);
-    this.regions = [{ base: Number(facts.base), size: Number(facts.size) }];
-    this.lines = services.interrupts.linesOf(facts.id);
+  constructor(services: Services, { id, type, base, size, compatible, facts }: FixedComponent) {
+    super(services, id, type, facts);
+    this.facts = facts;
+    this.compatible = compatible;
+    this.regions = [{ base, size }];
+    this.lines = services.interrupts.linesOf(id);
   }
 
   enable(): void {
@@ -34,7 +34,7 @@ export class PlatformDevice extends HostDevice {
     const { id, iommu, streamId = 0 } = this.facts;
     if (iommu === undefined) return undefined;
     const { pasidBits } = this.facts.properties as { pasidBits?: number };
-    return { iommu, master: { id, streamIds: [streamId], firmware: this.facts, pasidBits }, isolationKeys: [] };
+    return { iommu, master: { id, streamIds: [streamId], pasidBits }, isolationKeys: [] };
   }
 
   refreshMessages(): void {

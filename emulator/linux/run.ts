@@ -61,16 +61,10 @@ export interface RunOptions {
   onResult(result: Outcome & { readonly name: string; readonly seconds: number }): void;
 }
 
-/** With a device tree, Linux asks for ACS only after it has enumerated, so we name the bits that it would have set. */
-function acsArgument({ pci, architecture }: Machine): string {
-  const ids = architecture.firmware === 'device-tree' ? (pci?.acsIds() ?? []) : [];
-  return ids.length > 0 ? `pci=config_acs=${ids.map((id) => `111x1@pci:${id}`).join(';')}` : '';
-}
-
 /** The kernel takes `-` and `_` in a module's name alike, but busybox's modprobe finds parameters only under `_`. */
 function kernelArguments(machine: Machine, { load, append }: RunOptions): string[] {
   const parameters = load.flatMap(({ name, parameters }) => parameters.map((each) => `${name}.${each}`));
-  return [KERNEL_ARGUMENTS, acsArgument(machine), machine.description.linux.append, ...parameters, ...append]
+  return [KERNEL_ARGUMENTS, machine.description.linux.append, ...parameters, ...append]
     .filter(Boolean)
     .map((text) => text.replace(/(?<=^|\s)[\w-]+(?=\.\w)/g, moduleName));
 }
@@ -91,13 +85,12 @@ class Run {
   async execute(): Promise<void> {
     const { machine, options, archive, guest } = this;
     const { kernel, work, monitor } = options;
-    const arch = machine.description.cpu;
+    const arch = machine.platform.cpu;
     addUserFiles(archive, options.add);
     const qemu = await findQemu(arch);
     await addSystem(archive, arch);
-    const deviceTypes = new Set(machine.describe().devices.map(({ type }) => type));
     const tests = work.kind === 'tests' ? work.tests : [];
-    const prepared = await prepareTests(tests, { arch, archive, kernel, deviceTypes });
+    const prepared = await prepareTests(tests, { arch, archive, kernel, machine: machine.describe() });
     const testModules = prepared.flatMap((each) => ('modules' in each ? each.modules : []));
     await addModules(archive, kernel.modules, [...this.bootModules, ...testModules, ...(monitor?.modules ?? [])]);
     if (work.kind === 'script') archive.file(scriptPath(work), unixScript(work.contents), 0o755);

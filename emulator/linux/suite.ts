@@ -2,10 +2,12 @@
 import { readFileSync } from 'node:fs';
 import { basename, dirname, join, resolve } from 'node:path';
 import { messageOf, MissingToolError } from '../../devices/core/errors.js';
+import type { MachineFacts } from '../machine/facts.js';
 import { unixScript } from '../util/text-file.js';
 import type { Cpio } from './image/cpio.js';
 import type { Guest } from './guest/guest.js';
 import type { GuestTest } from './image/guest-test.js';
+import { unmetNeed } from './image/needs.js';
 import type { GuestKernel } from './kernel/choose.js';
 import { attempt, failureOf, isBuiltIn, type Outcome, outcomeOf, Output, quote } from './guest/jobs.js';
 import { moduleName } from './kernel/modules.js';
@@ -28,7 +30,7 @@ export interface SuiteContext {
   readonly arch: Arch;
   readonly archive: Cpio;
   readonly kernel: GuestKernel;
-  readonly deviceTypes: ReadonlySet<string>;
+  readonly machine: MachineFacts;
 }
 
 function requiredModules(test: GuestTest): string[] {
@@ -56,9 +58,9 @@ async function install(test: GuestTest, folder: string, { arch, archive }: Suite
 }
 
 async function prepare(test: GuestTest, folder: string, context: SuiteContext): Promise<Prepared> {
-  const { kernel, deviceTypes } = context;
-  const device = test.devices.find((type) => !deviceTypes.has(type));
-  if (device) return { test, outcome: { status: 'skipped', message: `the machine has no ${device}` } };
+  const { kernel, machine } = context;
+  const unmet = unmetNeed(test, machine);
+  if (unmet) return { test, outcome: { status: 'skipped', message: unmet } };
   const missing = requiredModules(test).find((name) => kernel.modules.has(name) === false);
   if (missing) return { test, outcome: lacksModule(missing) };
   try {

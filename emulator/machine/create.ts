@@ -12,10 +12,10 @@ import { describeSource, type Overrides } from './file/description.js';
 import { boardNames, readSource } from './file/file.js';
 import { Machine, type BuildOptions } from './machine.js';
 import { DEVICE_TYPES } from './registry.js';
-import { check, formatPath, isMapping, type Mapping } from './file/source.js';
+import { check, formatPath, isDictionary, type Dictionary } from './file/source.js';
 
 /** A board's name, the path of a machine file or a snapshot, or what a machine file would hold. */
-export type MachineSpec = string | Mapping;
+export type MachineSpec = string | Dictionary;
 
 export interface MachineOptions extends Overrides, BuildOptions {
   /** Device types of your own, beside the built-in ones. */
@@ -82,7 +82,7 @@ async function importTypes(path: string, place: () => string): Promise<DeviceTyp
 }
 
 function isDeviceType(value: unknown): value is DeviceType<unknown> {
-  if (!isMapping(value) || typeof value.name !== 'string' || !isMapping(value.properties)) return false;
+  if (!isDictionary(value) || typeof value.name !== 'string' || !isDictionary(value.properties)) return false;
   return typeof (value.pci ?? value.platform) === 'function';
 }
 

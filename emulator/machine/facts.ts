@@ -1,7 +1,7 @@
 /** What `describe --json` says about a machine. Addresses and sizes are hex strings. */
 import { hex } from '../../devices/core/bits.js';
 import type { Json, JsonObject } from '../../devices/core/component.js';
-import type { Cpu } from './platform/architecture.js';
+import type { Cpu } from './platform/platform.js';
 import type { Machine } from './machine.js';
 import type { Part } from './part.js';
 
@@ -13,9 +13,36 @@ export interface ComponentFacts extends JsonObject {
   size?: string;
   interrupts?: { name: string; number: number; trigger: string }[];
   bdf?: string;
+  /** The bridge above a PCI function. */
+  bus?: string;
+  /** A PCI function's slot and function at each level, from the root bus down. */
+  path?: string[];
+  /** Of a bridge. */
+  secondaryBus?: number;
   iommu?: string;
   streamId?: number;
   properties: JsonObject;
+}
+
+/** Requester IDs from `rid` on, or else the device or bridge that `scope` names. */
+interface RangeFacts extends JsonObject {
+  rid?: number;
+  length?: number;
+  scope?: string;
+}
+
+export interface PciFacts extends JsonObject {
+  ecam: string;
+  buses: number;
+  window: { base: string; size: string };
+  window64?: PciFacts['window'];
+  ats: boolean;
+  intx: number[];
+  iommuMap: (RangeFacts & { iommu: string; streamId?: number })[];
+  iommuMapMask: number;
+  msiMap?: (RangeFacts & { controller: string; deviceId: number })[];
+  msiMapMask?: number;
+  msiParent?: string;
 }
 
 export interface MachineFacts extends JsonObject {
@@ -25,25 +52,25 @@ export interface MachineFacts extends JsonObject {
   ram: { base: string; size: string }[];
   msiControllers: { id: string; base: string; doorbell: string }[];
   iommus: ComponentFacts[];
-  pci?: JsonObject;
+  pci?: PciFacts;
   blocks: ComponentFacts[];
   devices: ComponentFacts[];
 }
 
 export function factsOf(machine: Machine): MachineFacts {
-  const { name, summary, cpu, ram, msiControllers } = machine.description;
+  const { name, summary, ram, msiControllers } = machine.description;
   const parts = [...machine.parts.values()];
   const withRole = (role: Part['role']): ComponentFacts[] =>
     parts.filter((part) => part.role === role).map((part) => partFacts(machine, part));
   const facts: MachineFacts = {
     name,
     summary,
-    cpu,
+    cpu: machine.platform.cpu,
     ram: ram.map(({ base, size }) => ({ base: hex(base), size: hex(size) })),
     msiControllers: msiControllers.map(({ id, base }) => ({
       id,
       base: hex(base),
-      doorbell: hex(base + machine.architecture.msi.doorbell),
+      doorbell: hex(base + machine.platform.interrupts.msi.doorbell),
     })),
     iommus: withRole('iommu'),
     ...(machine.pci && { pci: machine.pci.describe() }),

@@ -77,7 +77,7 @@ export class Injections {
 }
 
 function iommusWith(machine: Machine, kind: FaultKind, target: string | undefined): string[] {
-  const all = [...machine.parts.values()].filter(({ role }) => role === 'iommu').map(({ id }) => id);
+  const all = machine.parts.iommus.map(({ id }) => id);
   const able = (target === undefined ? all : [target]).filter((id) => machine.iommu(id).injectable?.includes(kind));
   if (able.length === 0) throw new InputError(`${target ?? machine.name} has no such way to fail`);
   return able;

@@ -5,7 +5,6 @@ import { describe, expect, it } from 'vitest';
 import { parse } from 'yaml';
 import { temporaryFolder } from '../util/cleanup.js';
 import { packagePath } from '../util/paths.js';
-import { deviceTreeBlob } from './platform/device-tree.js';
 import { boardNames } from './file/file.js';
 
 const folder = temporaryFolder().path;
@@ -115,7 +114,7 @@ describe('a machine file', () => {
 
   it('that refers to what its device tree lacks gets a message', () => {
     const machine = fromText(FILE.replace('type: smmuv3', 'type: smmuv3\n    msiParent: msi1'));
-    expect(refusal(() => deviceTreeBlob(machine))).toContain(
+    expect(refusal(() => machine.platform.firmware(machine))).toContain(
       'names msi1, which has no node in the device tree; did you mean msi0?',
     );
   });

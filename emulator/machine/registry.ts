@@ -16,26 +16,12 @@ import { dspSystem } from '../../iommu/omap/blocks/dsp-system.js';
 import { omap } from '../../iommu/omap/index.js';
 import { smmuv3 } from '../../iommu/smmuv3/index.js';
 import { vtd } from '../../iommu/vtd/index.js';
-import type { Registry } from './file/entry.js';
 
-/** By name. A machine needs few of them, so each is loaded when it is asked for. */
-export const IOMMU_TYPES: Registry<IommuType> = {
-  smmuv3: () => smmuv3,
-  vtd: () => vtd,
-  m4u: () => m4u,
-  omap: () => omap,
-};
+export const IOMMU_TYPES: readonly IommuType[] = [smmuv3, vtd, m4u, omap];
 
-export const BLOCK_TYPES: Registry<BlockType> = {
-  gate: () => gate,
-  'smi-common': () => smiCommon,
-  'smi-larb': () => smiLarb,
-  infracfg: () => infracfg,
-  'dsp-system': () => dspSystem,
-};
+export const BLOCK_TYPES: readonly BlockType[] = [gate, smiCommon, smiLarb, infracfg, dspSystem];
 
 export const DEVICE_TYPES: readonly DeviceType<unknown>[] = [
-  //
   edu,
   iommuTestdev,
   dmaEngine,
@@ -43,7 +29,3 @@ export const DEVICE_TYPES: readonly DeviceType<unknown>[] = [
   virtioBlk,
   ...BRIDGE_TYPES,
 ];
-
-export function allOf<Type>(registry: Registry<Type>): Type[] {
-  return Object.values(registry).map((load) => load());
-}

@@ -70,9 +70,7 @@ export function topologyOf(machine: Machine): Topology {
   }
   return {
     ram: machine.description.ram.map(({ base, size }) => ({ base: hex(base), size: hex(size) })),
-    iommus: [...machine.parts.values()]
-      .filter(({ role }) => role === 'iommu')
-      .map(({ id, type, platform }) => ({ id, type, base: hex(platform?.base ?? 0) })),
+    iommus: machine.parts.iommus.map(({ id, type, base }) => ({ id, type: type.name, base: hex(base) })),
     devices,
     groups,
     ...(note !== undefined && { note }),

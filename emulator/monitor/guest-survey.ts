@@ -34,7 +34,7 @@ export class GuestSurvey {
     private readonly guest: Guest,
   ) {
     reportSoftware(machine, (devices) => this.software(devices));
-    guest.errands.changes.subscribe(() => {
+    guest.sideJobs.changes.subscribe(() => {
       this.hasBooted = true;
       this.invalidate();
     });
@@ -75,10 +75,10 @@ export class GuestSurvey {
   }
 
   private async run(): Promise<void> {
-    const { stopwatch, errands } = this.guest;
+    const { stopwatch, sideJobs } = this.guest;
     const start = stopwatch.now;
     this.stale = false;
-    const { status, output } = await errands.run(SURVEY);
+    const { status, output } = await sideJobs.run(SURVEY);
     if (status !== 0) return this.invalidate();
     if (this.output !== undefined) this.restMs = Math.max(REST.milliseconds, REST.ratio * (stopwatch.now - start));
     this.hasBooted = true;

@@ -1,5 +1,6 @@
 /** The shell commands with which the monitor reads and writes a guest's sysfs, and what their output means. */
 import type { Machine } from '../machine/machine.js';
+import { pciName } from '../machine/platform/platform.js';
 import type { Software } from '../machine/topology.js';
 import type { Device, Group } from './protocol.js';
 
@@ -24,14 +25,9 @@ rebind() {
   put "$d/subsystem/drivers_probe" "\${d##*/}"
 }`;
 
-/** QEMU's own PCI bus is segment 0 on x86. */
-function segmentOf({ description }: Machine): string {
-  return description.cpu === 'amd64' ? '0001' : '0000';
-}
-
 /** A PCI function's name in sysfs, or what comes before the dot in a platform device's. */
 function keyOf(machine: Machine, { bdf, base = '' }: Device): string {
-  return bdf === undefined ? base.slice('0x'.length) : `${segmentOf(machine)}:${bdf}`;
+  return bdf === undefined ? base.slice('0x'.length) : pciName(machine.platform.pciSegment, bdf);
 }
 
 function keyOfName(name: string): string {

@@ -3,7 +3,7 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import type { Observable } from 'rxjs';
 import { MILLISECOND } from '../../devices/core/clock.js';
 import { InputError } from '../../devices/core/errors.js';
-import { ERRAND_S } from '../linux/guest/side-jobs.js';
+import { SIDE_JOB_S } from '../linux/guest/side-jobs.js';
 import type { Guest } from '../linux/guest/guest.js';
 import type { GuestMonitor } from '../linux/run.js';
 import type { Machine } from '../machine/machine.js';
@@ -87,11 +87,11 @@ class LinuxControls extends Controls {
   private async change({ id }: Device, command: string): Promise<void> {
     if (this.isPaused) throw new InputError('the guest has to do that, and it is paused');
     if (!this.survey.hasBooted) throw new InputError('the guest has to do that, and it is still booting');
-    const { status, output } = await this.guest.errands.run(command);
+    const { status, output } = await this.guest.sideJobs.run(command);
     this.survey.invalidate();
     if (status === 0) return;
     if (status !== undefined) throw new InputError(`${id}: ${output.slice(-500)}`);
-    throw new Error(`the guest did not finish: a test ended meanwhile, or ${ERRAND_S} s passed`);
+    throw new Error(`the guest did not finish: a test ended meanwhile, or ${SIDE_JOB_S} s passed`);
   }
 }
 

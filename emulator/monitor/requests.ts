@@ -8,7 +8,7 @@ import { choice, flag, integer, list, physicalAddress, scalar, text } from '../.
 import { TRACE_KINDS } from '../../devices/core/trace.js';
 import { addressSchema } from '../machine/access.js';
 import { formatExplanation } from '../explain/text.js';
-import { check, formatPath, type Mapping } from '../machine/file/source.js';
+import { check, formatPath, type Dictionary } from '../machine/file/source.js';
 import { deviceOf } from '../machine/topology.js';
 import type { Connection } from './connection.js';
 import type { Controls } from './controls.js';
@@ -19,7 +19,7 @@ import type { Watched } from './watched.js';
 type Answer<Result> = Promise<Result> | Result;
 
 /** Checks a request's arguments, which throws InputError, and gives what carries it out. */
-export type Handler<Result> = (args: Mapping) => (watched: Watched, connection: Connection) => Answer<Result>;
+export type Handler<Result> = (args: Dictionary) => (watched: Watched, connection: Connection) => Answer<Result>;
 
 function handler<Schema extends z.ZodType, Result>(
   schema: Schema,

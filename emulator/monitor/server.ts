@@ -4,7 +4,7 @@ import { type WebSocket, WebSocketServer } from 'ws';
 import { InputError, messageOf, MissingToolError } from '../../devices/core/errors.js';
 import { quote } from '../../devices/core/properties.js';
 import { suggest } from '../../devices/core/suggest.js';
-import { isMapping, type Mapping } from '../machine/file/source.js';
+import { isDictionary, type Dictionary } from '../machine/file/source.js';
 import { Budget } from './budget.js';
 import { decode } from './codec.js';
 import { Connection } from './connection.js';
@@ -18,7 +18,7 @@ const MAX_CLIENTS = 32;
 const MAX_MESSAGE = 64 * 1024;
 const MAX_ID_LENGTH = 100;
 
-function idOf({ id }: Mapping): Id | null {
+function idOf({ id }: Dictionary): Id | null {
   if (id === undefined || id === null) return null;
   // Some MessagePack libraries write every whole number in 64 bits.
   if (typeof id === 'bigint' && Number.isSafeInteger(Number(id))) return Number(id);
@@ -91,7 +91,7 @@ export class Monitor {
     let complaint: ErrorCode = 'invalid';
     try {
       const message = decode(bytes, binary);
-      if (!isMapping(message)) {
+      if (!isDictionary(message)) {
         throw new InputError('a message is a mapping, such as {"request": "status"}');
       }
       id = idOf(message);
@@ -104,7 +104,7 @@ export class Monitor {
     }
   }
 
-  private prepare(message: Mapping, connection: Connection): () => Promise<ResultOf<RequestName>> {
+  private prepare(message: Dictionary, connection: Connection): () => Promise<ResultOf<RequestName>> {
     const { request, machine } = message;
     const args = Object.fromEntries(Object.entries(message).filter(([key]) => !/^(id|request|machine)$/.test(key)));
     const names = ['machines', ...Object.keys(HANDLERS)];

@@ -8,7 +8,7 @@ import { quote } from '../../devices/core/properties.js';
 import { nearestPattern } from '../../devices/core/suggest.js';
 import { isFolder } from '../util/files.js';
 import { importModule } from '../util/import-module.js';
-import { check, formatPath, isMapping } from '../machine/file/source.js';
+import { check, formatPath, isDictionary } from '../machine/file/source.js';
 import { packagePath } from '../util/paths.js';
 import { importDefaults } from '../util/user-module.js';
 import type { Scenario, ScenarioOptions } from './scenario.js';
@@ -57,7 +57,10 @@ function scriptsIn(folder: string): string[] {
 
 function isScenario(value: unknown): value is Scenario {
   return (
-    isMapping(value) && typeof value.name === 'string' && isMapping(value.options) && typeof value.body === 'function'
+    isDictionary(value) &&
+    typeof value.name === 'string' &&
+    isDictionary(value.options) &&
+    typeof value.body === 'function'
   );
 }
 
@@ -75,7 +78,7 @@ function checkOptions(file: string, { name, options }: Scenario): void {
     suppress: names,
     driver: mapping,
     timeout: z.custom((value) => typeof value === 'number' && value > 0, 'expected a number of seconds above 0'),
-  } satisfies Record<Exclude<keyof ScenarioOptions, 'testDevices'>, z.ZodType>;
+  } satisfies Record<Exclude<keyof ScenarioOptions, 'forGuestTests'>, z.ZodType>;
   check(z.strictObject(shape).partial(), options, (path) => `${file}: "${name}": ${formatPath(path)}`);
 }
 

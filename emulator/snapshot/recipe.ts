@@ -41,7 +41,7 @@ export function recipeOf(machine: Machine): string {
     folder: description.devices.some(({ values }) => values.file !== undefined) ? source.folder : undefined,
     devices: [...(overrides.devices ?? [])],
     set: { ...overrides.set },
-    testDevices: overrides.testDevices ?? false,
+    testDevices: overrides.forGuestTests ?? false,
     caches: options.caches ?? 'faithful',
     sanitize: sanitizer.mode,
     suppress: [...(options.suppress ?? [])],
@@ -68,7 +68,7 @@ export function buildFrom(json: unknown, types: readonly DeviceType<unknown>[], 
   const silenced = wanted === 'off' && recipe.sanitize !== 'off';
 
   const source = { data: recipe.machine, folder: recipe.folder ?? '.', locate: formatPath };
-  const description = describeSource(source, recipe);
+  const description = describeSource(source, { ...recipe, forGuestTests: recipe.testDevices });
   const needed = [...description.devices.map(({ values }) => values), ...recipe.plugged];
   const unknown = needed.find(({ type }) => !types.some(({ name }) => name === type));
   if (unknown && typeof unknown.type === 'string') {

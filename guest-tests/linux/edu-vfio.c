@@ -2,7 +2,7 @@
  * @test [dma] edu copies through VFIO both ways, signals by MSI, and is refused after unmap
  * @test [read-only] edu cannot write to a read-only VFIO mapping
  * @test [intx] edu's INTx is a level
- * @iommu smmuv3 vtd
+ * @needs pci
  * @devices edu
  * @modules vfio-pci vfio_iommu_type1
  */

@@ -8,6 +8,7 @@ import { NO_PASID, type DmaRequest, type DmaRoute } from '../../devices/core/dma
 import type { CacheMode } from './cache.js';
 import type { DriverLog } from './driver-log.js';
 import type { Inspector, LogDecoder } from './explanation.js';
+import type { AcpiContext, AcpiDescription, PlacedUnit } from './firmware.js';
 import type { Injector, FaultKind } from './injector.js';
 import type { Sanitizer } from './sanitizer.js';
 
@@ -49,6 +50,8 @@ export interface IommuType<Properties = unknown, Master = unknown> extends Compo
   readonly master?: z.ZodObject & z.ZodType<Master>;
   readonly decodeLog: LogDecoder;
   readonly driverLog: DriverLog;
+  /** The ACPI tables for all of a machine's units of this type. It throws InputError for what they cannot express. */
+  describeInAcpi?(units: readonly PlacedUnit<Iommu>[], context: AcpiContext): AcpiDescription;
   create(context: IommuContext, properties: Properties): Iommu<Master>;
 }
 

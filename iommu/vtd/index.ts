@@ -1,5 +1,6 @@
 /** Intel Virtualization Technology for Directed I/O, after revision 4.1 of its specification. */
 import type { IommuType } from '../common/iommu.js';
+import { describeInAcpi } from './firmware/dmar.js';
 import { decodeLog } from './log/decoder.js';
 import { driverLog } from './log/patterns.js';
 import { vtdProperties, type VtdProperties } from './properties.js';
@@ -11,5 +12,6 @@ export const vtd: IommuType<VtdProperties> = {
   properties: vtdProperties,
   decodeLog,
   driverLog,
+  describeInAcpi,
   create: (context, properties) => new RemappingUnit(context, properties),
 };

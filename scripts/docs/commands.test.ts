@@ -18,7 +18,7 @@ function check(args) {
   if (!['linux', 'run', 'describe'].includes(args[0]) || !boardNames().includes(board) || needsFile) return;
   const { cpu, iommus } = createMachine(board, {
     ...machineOptions(flags),
-    testDevices: args[0] === 'linux',
+    forGuestTests: args[0] === 'linux',
   }).describe();
   const wanted = (flags.test ?? []).filter((pattern) => !/\.(c|sh)$/.test(pattern));
   if (wanted.length > 0) selectGuestTests({ wanted, thorough: true, cpu, iommuTypes: iommus.map(({ type }) => type) });

@@ -2,11 +2,11 @@
 import type { z } from 'zod';
 import type { ComponentType } from '../../devices/core/component.js';
 import { pciPlacement } from '../../emulator/machine/file/pci-schema.js';
-import { allOf, BLOCK_TYPES, DEVICE_TYPES, IOMMU_TYPES } from '../../emulator/machine/registry.js';
+import { BLOCK_TYPES, DEVICE_TYPES, IOMMU_TYPES } from '../../emulator/machine/registry.js';
 import { ENTRY_KEYS, FORMAT_VERSION, machineSchema } from '../../emulator/machine/file/schema.js';
 import { DEFINITIONS, sentences, toJsonSchema, type JsonSchema } from './convert.js';
 
-const [IOMMUS, BLOCKS] = [allOf(IOMMU_TYPES), allOf(BLOCK_TYPES)];
+const [IOMMUS, BLOCKS] = [IOMMU_TYPES, BLOCK_TYPES];
 
 /**
  * Descriptions of the format's own keys. They stand here, and not on the zod schemas as a model's do, because each

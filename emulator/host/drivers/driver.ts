@@ -6,6 +6,7 @@
 import type { PageResponse } from '../../../devices/core/ats.js';
 import type { JsonObject } from '../../../devices/core/component.js';
 import type { HostBus } from '../bus.js';
+import type { FixedComponent } from '../hardware.js';
 import type { PageSource, TableMemory } from '../page-allocator.js';
 import type { StaleRange } from './gather.js';
 import type { PageTable } from './page-table.js';
@@ -93,9 +94,10 @@ export interface DriverContext {
   readonly bus: HostBus;
   readonly pages: PageSource;
   readonly interrupts: DriverInterrupts;
-  /** What firmware says: this IOMMU's entry in `describe`, and the whole of `describe`. */
+  /** This IOMMU's entry in `describe`, which the driver reads with a schema of its own. */
   readonly firmware: JsonObject;
-  readonly machine: JsonObject;
+  /** The fixed parts of the chip, which an IOMMU's properties may name. */
+  readonly blocks: readonly FixedComponent[];
   /** The user's choices for this driver, from `new Host(machine, { driver: { scalable: false } })`. */
   readonly options: JsonObject;
   reportFault(report: FaultReport): void;
@@ -108,8 +110,6 @@ export interface Master {
   readonly id: string;
   /** Its own first, then its DMA aliases. Masters of one group may have IDs in common. */
   readonly streamIds: readonly number[];
-  /** Its entry in `describe`. */
-  readonly firmware: JsonObject;
   readonly pci?: {
     readonly requesterId: number;
     /** For a virtual function, the requester ID of its physical function. */

@@ -6,9 +6,8 @@ import { smmuv3Driver } from './smmuv3/index.js';
 
 /** By the IOMMU's type in a machine file. */
 export const IOMMU_DRIVERS: Readonly<Record<string, DriverFactory | undefined>> = {
-  // One line for each.
-  vtd: (context) => vtdDriver(context),
-  smmuv3: (context) => smmuv3Driver(context),
-  m4u: (context) => m4uDriver(context),
-  omap: (context) => omapDriver(context),
+  vtd: vtdDriver,
+  smmuv3: smmuv3Driver,
+  m4u: m4uDriver,
+  omap: omapDriver,
 };

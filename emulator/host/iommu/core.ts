@@ -1,8 +1,8 @@
 /** The IOMMU core: it starts a driver for each IOMMU, and sorts devices into groups as they come and go. */
-import type { MachineFacts } from '../../machine/facts.js';
 import type { HostDevice, IommuLink } from '../device.js';
 import { IOMMU_DRIVERS } from '../drivers/registry.js';
 import { HostError } from '../errno.js';
+import type { HardwareDescription } from '../hardware.js';
 import { IdPool } from '../id-pool.js';
 import type { Services } from '../services.js';
 import { Group, type DefaultDomainType } from './group.js';
@@ -20,14 +20,14 @@ export class IommuCore {
 
   constructor(
     private readonly services: Services,
-    facts: MachineFacts,
+    hardware: HardwareDescription,
     options: UnitOptions,
     private readonly defaultDomain: DefaultDomainType,
   ) {
-    this.units = facts.iommus.map((firmware) => {
-      const factory = IOMMU_DRIVERS[firmware.type];
-      if (!factory) throw new HostError('ENODEV', `the host stack has no driver for ${firmware.type}`);
-      return new IommuUnit(services, factory, firmware, facts, options);
+    this.units = hardware.iommus.map((iommu) => {
+      const factory = IOMMU_DRIVERS[iommu.type];
+      if (!factory) throw new HostError('ENODEV', `the host stack has no driver for ${iommu.type}`);
+      return new IommuUnit(services, factory, iommu, hardware, options);
     });
   }
 

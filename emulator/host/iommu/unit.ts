@@ -1,10 +1,10 @@
 /** One IOMMU with its driver, and the way from its reports to the devices that they are about. */
 import { MiB } from '../../../devices/core/bits.js';
 import type { JsonObject } from '../../../devices/core/component.js';
-import type { ComponentFacts, MachineFacts } from '../../machine/facts.js';
 import type { DriverFactory, FaultReport, IommuDriver, ReservedRegion } from '../drivers/driver.js';
 import { HostError } from '../errno.js';
 import type { Region } from '../device.js';
+import type { FixedComponent, HardwareDescription } from '../hardware.js';
 import type { Services } from '../services.js';
 import type { Member } from './member.js';
 
@@ -31,17 +31,17 @@ export class IommuUnit {
   constructor(
     readonly services: Services,
     factory: DriverFactory,
-    firmware: ComponentFacts,
-    machine: MachineFacts,
+    iommu: FixedComponent,
+    { doorbells, blocks }: HardwareDescription,
     options: UnitOptions,
   ) {
     const { cpu, memory, interrupts } = services;
-    const doorbell = machine.msiControllers.at(0)?.doorbell;
-    this.id = firmware.id;
-    this.type = firmware.type;
+    const doorbell = [...doorbells.values()].at(0);
+    this.id = iommu.id;
+    this.type = iommu.type;
     this.driver = factory({
       id: this.id,
-      base: Number(firmware.base),
+      base: iommu.base,
       bus: cpu,
       pages: memory.pages,
       interrupts: {
@@ -51,11 +51,10 @@ export class IommuUnit {
             handler,
           );
         },
-        allocateMessage: (handler) =>
-          doorbell === undefined ? undefined : interrupts.allocate(Number(doorbell), handler),
+        allocateMessage: (handler) => (doorbell === undefined ? undefined : interrupts.allocate(doorbell, handler)),
       },
-      firmware,
-      machine,
+      firmware: iommu.facts,
+      blocks,
       options: options.driver,
       reportFault: (report) => this.report(report),
       requestPage: (request, respond) => {

@@ -1,30 +1,10 @@
 /** What firmware says about the root complex. */
-import type { JsonObject } from '../../../devices/core/component.js';
-import { IdMap } from '../../../devices/pci/id-map.js';
-import type { MachineFacts } from '../../machine/facts.js';
+import { IdMap, RID_COUNT } from '../../../devices/pci/id-map.js';
+import type { PciFacts } from '../../machine/facts.js';
 import type { Region } from '../device.js';
 import type { PciBus } from './function.js';
 
-const ALL = { rid: 0, length: 0x10000 };
-
-interface RangeFacts {
-  readonly rid?: number;
-  readonly length?: number;
-  readonly scope?: string;
-}
-
-interface PciFacts {
-  readonly ecam: string;
-  readonly buses: number;
-  readonly window: { readonly base: string; readonly size: string };
-  readonly window64?: PciFacts['window'];
-  readonly ats: boolean;
-  readonly iommuMap: readonly (RangeFacts & { readonly iommu: string; readonly streamId?: number })[];
-  readonly iommuMapMask: number;
-  readonly msiMap?: readonly (RangeFacts & { readonly controller: string; readonly deviceId: number })[];
-  readonly msiMapMask?: number;
-  readonly msiParent?: string;
-}
+const ALL = { rid: 0, length: RID_COUNT };
 
 export class PciFirmware {
   readonly ecam: number;
@@ -34,8 +14,7 @@ export class PciFirmware {
   private readonly iommuMap: IdMap<string>;
   private readonly msiMap: IdMap<number>;
 
-  constructor(section: JsonObject, controllers: MachineFacts['msiControllers']) {
-    const facts = section as unknown as PciFacts;
+  constructor(facts: PciFacts, doorbells: ReadonlyMap<string, number>) {
     const regionOf = ({ base, size }: PciFacts['window']): Region => ({ base: Number(base), size: Number(size) });
     this.ecam = Number(facts.ecam);
     this.buses = facts.buses;
@@ -51,10 +30,10 @@ export class PciFirmware {
       facts.iommuMapMask,
     );
     const msiRanges = (facts.msiMap ?? [{ controller: facts.msiParent, deviceId: 0 }]).flatMap(
-      ({ controller, deviceId, ...range }) =>
-        controllers
-          .filter(({ id }) => id === controller)
-          .map(({ doorbell }) => ({ ...ALL, ...range, target: Number(doorbell), firstId: deviceId })),
+      ({ controller, deviceId, ...range }) => {
+        const target = doorbells.get(controller ?? '');
+        return target === undefined ? [] : { ...ALL, ...range, target, firstId: deviceId };
+      },
     );
     this.msiMap = new IdMap(msiRanges, facts.msiMapMask ?? ALL.length - 1);
   }

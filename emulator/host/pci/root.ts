@@ -1,5 +1,5 @@
 /** The driver of the root complex: it enumerates the tree, and keeps the host's devices in step with it. */
-import type { ComponentFacts, MachineFacts } from '../../machine/facts.js';
+import type { ComponentFacts } from '../../machine/facts.js';
 import type { DeviceDriver } from '../device.js';
 import type { DeviceList } from '../device-list.js';
 import type { Services } from '../services.js';
@@ -13,10 +13,10 @@ import { disableVfs, enableVfs } from './sriov.js';
 
 const BRIDGE_DRIVER: DeviceDriver = { name: 'pcieport', managesDma: true };
 
-export interface Platform {
+export interface RootServices {
   readonly allowAts: boolean;
   /** Says anew what firmware knows, which grows with each hot-plug. */
-  describe(): MachineFacts;
+  devices(): ComponentFacts[];
   reset(requesterId: number): void;
 }
 
@@ -27,7 +27,7 @@ export class PciRoot {
     readonly services: Services,
     readonly firmware: PciFirmware,
     private readonly list: DeviceList,
-    readonly platform: Platform,
+    readonly platform: RootServices,
   ) {}
 
   enumerate(): void {
@@ -81,7 +81,7 @@ export class PciRoot {
   private populate(bus: PciBus): void {
     new Scanner(this.services.cpu, this.firmware.ecam).scan(bus);
     assignResources(bus);
-    const known = new Map(this.platform.describe().devices.map((facts) => [facts.bdf, facts]));
+    const known = new Map(this.platform.devices().map((facts) => [facts.bdf, facts]));
     const devices = functionsUnder(bus).map((found) =>
       this.create(found, known.get(found.address) ?? { id: found.address, type: 'pci', bdf: found.address }),
     );

@@ -2,7 +2,7 @@
 import type { Duplex } from 'node:stream';
 import { messageOf } from '../../../devices/core/errors.js';
 import { MAX_MESSAGE } from '../../../devices/endpoints/control/control.js';
-import type { Errands } from './side-jobs.js';
+import type { SideJobs } from './side-jobs.js';
 import { KernelLog } from '../verdict/kernel-log.js';
 
 const NOTHING = Buffer.alloc(0);
@@ -37,7 +37,7 @@ export class Agent {
   /** @param lab Answers the words of a `lab` command, or throws to refuse. */
   constructor(
     private readonly lab: (words: string[]) => string,
-    private readonly errands: Errands,
+    private readonly sideJobs: SideJobs,
   ) {}
 
   /** Runs a job once init is up, and gives its exit status. One runs at a time. */
@@ -58,12 +58,12 @@ export class Agent {
     const verb = message.toString('latin1', 0, end);
     const payload = message.subarray(end + 1);
     this.messages++;
-    if (verb === 'poll') return running?.orders.shift() ?? this.errand() ?? this.typedInput();
+    if (verb === 'poll') return running?.orders.shift() ?? this.sideJob() ?? this.typedInput();
     if (verb === 'lab') return this.answer(payload.toString().split('\0').slice(0, -1));
     if (verb === 'kernel') this.log.add(payload.toString());
     if (verb === 'stdout' || verb === 'stderr') running?.job.onOutput(payload, verb);
-    if (verb === 'errand') this.errands.addOutput(payload);
-    if (verb === 'devices') this.errands.changes.next();
+    if (verb === 'side-job') this.sideJobs.addOutput(payload);
+    if (verb === 'devices') this.sideJobs.changes.next();
     if (verb === 'exit') {
       this.running = undefined;
       running?.done(Number(payload.toString()));
@@ -90,9 +90,9 @@ export class Agent {
     });
   }
 
-  private errand(): Buffer | undefined {
-    const command = this.errands.take();
-    return command === undefined ? undefined : order('errand', command);
+  private sideJob(): Buffer | undefined {
+    const command = this.sideJobs.take();
+    return command === undefined ? undefined : order('side-job', command);
   }
 
   private typedInput(): Buffer {

@@ -4,15 +4,15 @@
  */
 import type { AddressSpace } from '../../../devices/core/address-space.js';
 import { PCI_CONFIG_REGION, PCI_IRQ } from '../../host/vfio/indexes.js';
+import type { MemoryMap } from '../../machine/platform/platform.js';
 import type { WallClock } from '../../machine/wall-clock.js';
 import type { ClientPort, DeviceBackend } from '../../vfio-user/backend.js';
-import { CARRIER_SIZE } from '../platforms.js';
 
 const CONFIG_SIZE = 256;
 
 export class Carrier implements DeviceBackend {
   readonly bus = 'pci';
-  readonly regions = [CARRIER_SIZE, 0, 0, 0, 0, 0, 0, CONFIG_SIZE, 0].map((size) => ({ size }));
+  readonly regions: DeviceBackend['regions'];
   /** QEMU warns of a function without the error interrupt. */
   readonly irqs = Object.values(PCI_IRQ).map((index) => ({ count: index === PCI_IRQ.error ? 1 : 0 }));
   /** How many MMIO accesses the guest has made. */
@@ -23,10 +23,12 @@ export class Carrier implements DeviceBackend {
   /** @param onError Hears of a model that throws, which QEMU would take for a failed access and go on. */
   constructor(
     private readonly memory: AddressSpace,
-    private readonly base: number,
+    private readonly window: MemoryMap['registers'],
     private readonly clock: WallClock,
     private readonly onError: (error: unknown) => void,
-  ) {}
+  ) {
+    this.regions = [window.size, 0, 0, 0, 0, 0, 0, CONFIG_SIZE, 0].map((size) => ({ size }));
+  }
 
   /** Writes an MSI to QEMU's interrupt controller. */
   sendMessage(address: number, data: number): void {
@@ -45,12 +47,12 @@ export class Carrier implements DeviceBackend {
 
   read(region: number, offset: number, data: Buffer): void {
     if (region === PCI_CONFIG_REGION) this.config.copy(data, 0, offset);
-    else this.access(false, this.base + offset, data);
+    else this.access(false, this.window.base + offset, data);
   }
 
   write(region: number, offset: number, data: Buffer): void {
     if (region === PCI_CONFIG_REGION) data.copy(this.config, offset);
-    else this.access(true, this.base + offset, data);
+    else this.access(true, this.window.base + offset, data);
   }
 
   reset(): void {

@@ -9,11 +9,10 @@ import type { Machine } from '../../machine/machine.js';
 import { Agent, type Job } from './agent.js';
 import { GuestConsole } from './console.js';
 import type { Cpio } from '../image/cpio.js';
-import { Errands } from './side-jobs.js';
+import { SideJobs } from './side-jobs.js';
 import { connectModels, type CpuSwitch, type Hardware } from './hardware.js';
 import type { KernelLog } from '../verdict/kernel-log.js';
 import { Lab } from './lab.js';
-import { PLATFORMS } from '../platforms.js';
 import { FILES, Qemu } from './qemu.js';
 import { Stopwatch } from './stopwatch.js';
 import type { Tool } from '../tools/index.js';
@@ -68,13 +67,13 @@ export class Guest {
   /** Whether it has panicked, hung or powered off. */
   hasEnded = false;
   readonly stopwatch = new Stopwatch();
-  readonly errands = new Errands(this.stopwatch);
+  readonly sideJobs = new SideJobs(this.stopwatch);
   /** What a failure is explained with. */
   readonly accesses: LastAccesses;
   private cpus: CpuSwitch | undefined;
   private clock: Hardware['clock'];
   private readonly lab: Lab;
-  private readonly agent = new Agent((words) => this.lab.answer(words), this.errands);
+  private readonly agent = new Agent((words) => this.lab.answer(words), this.sideJobs);
   private readonly releases: (() => void)[] = [];
   private readonly failure: Promise<never>;
   private fail: (error: unknown) => void = () => undefined;
@@ -110,7 +109,7 @@ export class Guest {
   async boot(options: BootOptions): Promise<void> {
     const { machine, agent } = this;
     const { archive, cpus, el2, kernel } = options;
-    const { serialPrefix, kernelArguments } = PLATFORMS[machine.description.cpu];
+    const { serialPrefix, kernelArguments } = machine.platform.qemu;
     const atClose = (release: () => void): void => void this.releases.push(release);
     const { path: folder, remove } = temporaryFolder();
     atClose(remove);
@@ -177,7 +176,7 @@ export class Guest {
 
   close(): void {
     this.end = () => undefined;
-    this.errands.close();
+    this.sideJobs.close();
     for (const release of this.releases.splice(0).reverse()) release();
   }
 

@@ -1,4 +1,5 @@
 /** Puts a machine's models under QEMU's CPUs. */
+import { writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { alignUp, formatSize, hex } from '../../../devices/core/bits.js';
 import { InputError } from '../../../devices/core/errors.js';
@@ -7,9 +8,6 @@ import type { Machine } from '../../machine/machine.js';
 import { WallClock } from '../../machine/wall-clock.js';
 import { serveVfioUser } from '../../vfio-user/server.js';
 import { Carrier } from './carrier.js';
-import { writeFirmware } from '../firmware.js';
-import { IoApic } from './ioapic.js';
-import { CARRIER_SIZE, type Platform, PLATFORMS } from '../platforms.js';
 import { FIRST_FREE_FD, type Qemu, type QemuOptions } from './qemu.js';
 import { QemuControl } from './qemu-control.js';
 import { SharedRam } from './shared-ram.js';
@@ -44,24 +42,25 @@ export interface HardwareContext {
   atClose(release: () => void): void;
 }
 
-/** Checks that the guest can reach every register, and finds a free place for the control device or the IOAPIC. */
-function findFreePlace({ memory, description }: Machine, { carrierBase }: Platform): number {
-  const end = carrierBase + CARRIER_SIZE;
-  const rule = `To run Linux, this machine must keep all registers from ${hex(carrierBase)} to ${hex(end - 1)}`;
-  let free = carrierBase;
+/** Checks that the guest can reach every register, and finds a free place for the control device or one of the platform's. */
+function findFreePlace({ memory, description, platform }: Machine): number {
+  const { registers } = platform.memoryMap;
+  const [start, end] = [registers.base, registers.base + registers.size];
+  const rule = `To run Linux, this machine must keep all registers from ${hex(start)} to ${hex(end - 1)}`;
+  let free = start;
   for (const { name, base, size, ram } of memory.regions) {
     if (ram || description.msiControllers.some(({ id }) => id === name)) continue;
-    if (base < carrierBase || base + size > end) throw new InputError(`${rule}, but ${name} is at ${hex(base)}.`);
+    if (base < start || base + size > end) throw new InputError(`${rule}, but ${name} is at ${hex(base)}.`);
     if (base < free + CONTROL_SIZE) free = alignUp(base + size, CONTROL_SIZE);
   }
   if (free < end) return free;
   throw new InputError(`${rule}, and leave ${formatSize(CONTROL_SIZE)} there for the control device.`);
 }
 
-function argumentsFor(platform: Platform, cpu: string, ramSize: number): string[] {
+function argumentsFor({ platform, description }: Machine, ramSize: number): string[] {
   const carrier = {
     driver: 'vfio-user-pci',
-    addr: String(platform.carrierSlot),
+    addr: String(platform.qemu.carrierSlot),
     socket: { type: 'unix', path: CARRIER_SOCKET },
     // With posted writes, the guest would run ahead of the models.
     'x-no-posted-writes': true,
@@ -69,7 +68,7 @@ function argumentsFor(platform: Platform, cpu: string, ramSize: number): string[
     'x-msg-timeout': 600_000,
   };
   return [
-    ['-S', '-M', `${platform.machine(platform.ramBase + ramSize)},memory-backend=ram`, '-cpu', cpu],
+    ['-S', '-M', 'memory-backend=ram', '-cpu', description.linux.qemuCpu ?? platform.qemu.cpu],
     ['-object', `memory-backend-file,id=ram,size=${ramSize},share=on,mem-path=/proc/self/fd/${FD.ram}`],
     ['-chardev', `socket,id=qmp,fd=${FD.qmp}`, '-mon', 'qmp,mode=control'],
     ['-chardev', `socket,id=qtest,fd=${FD.qtest}`, '-object', 'qtest,id=lines,chardev=qtest,log=none'],
@@ -79,29 +78,27 @@ function argumentsFor(platform: Platform, cpu: string, ramSize: number): string[
 
 export async function connectModels(machine: Machine, context: HardwareContext): Promise<Hardware> {
   const { folder, cpus, el2, exchange, onError, atClose } = context;
-  const { memory, description } = machine;
-  const platform = PLATFORMS[description.cpu];
-  if (el2 && description.cpu !== 'arm64') throw new InputError(`el2 is for arm64, not ${description.cpu}.`);
-  const ram = new SharedRam(memory, platform);
+  const { memory, platform } = machine;
+  const ram = new SharedRam(memory, platform.memoryMap);
   atClose(() => ram.close());
   // The sanitizer's last look at the tables needs the RAM.
   atClose(() => machine.sanitizer.review('end'));
 
-  const control = findFreePlace(machine, platform);
+  const control = findFreePlace(machine);
   memory.mapMmio(
     'control',
     control,
     CONTROL_SIZE,
     new ControlDevice({ checkpoint: () => machine.checkpoint(), exchange }),
   );
-  const needsIoApic = machine.architecture.firmware === 'acpi' && machine.pci;
-  const ioapic = needsIoApic ? new IoApic(machine, findFreePlace(machine, platform)) : undefined;
-  const firmware = writeFirmware(machine, { cpus, control, ioapic }, folder);
+  const freePlace = (): number => findFreePlace(machine);
+  const boot = platform.prepareBoot(machine, { cpus, el2, ramSize: ram.size, control, freePlace });
+  for (const { name, bytes } of boot.files) writeFileSync(join(folder, name), bytes);
 
   const clock = new WallClock(machine.clock);
   clock.pause();
   atClose(() => clock.stop());
-  const carrier = new Carrier(memory, platform.carrierBase, clock, onError);
+  const carrier = new Carrier(memory, platform.memoryMap.registers, clock, onError);
   const server = await serveVfioUser(join(folder, CARRIER_SOCKET), carrier);
   atClose(() => server.close());
 
@@ -110,18 +107,14 @@ export async function connectModels(machine: Machine, context: HardwareContext):
     clock,
     ramSize: ram.size,
     descriptors: [ram.fd, 'pipe', 'pipe'],
-    machineArguments: [
-      ...argumentsFor(platform, description.linux.qemuCpu ?? platform.cpu, ram.size),
-      ...(el2 ? ['-M', 'virtualization=on'] : []),
-      ...firmware.qemuArguments,
-    ],
-    kernelArguments: firmware.kernelArguments,
+    machineArguments: [...boot.qemuArguments, ...argumentsFor(machine, ram.size)],
+    kernelArguments: boot.kernelArguments,
     accesses: () => carrier.accesses,
     async prepare(qemu) {
       const lent = new QemuControl(platform, qemu.socket(FD.qmp), qemu.socket(FD.qtest));
       atClose(
         machine.interrupts.listen({
-          line: (line) => (ioapic ? ioapic.setLine(line) : lent.setLine(line.number, line.level)),
+          line: boot.setLine ?? ((line) => lent.setLine(line.number, line.level)),
           message: (address, data) => carrier.sendMessage(address, data),
         }),
       );

@@ -7,6 +7,7 @@ import type { LastAccesses } from '../../explain/incidents.js';
 import { formatExplanation } from '../../explain/text.js';
 import type { ComponentFacts } from '../../machine/facts.js';
 import type { Machine } from '../../machine/machine.js';
+import { pciName } from '../../machine/platform/platform.js';
 import type { KernelLog } from '../verdict/kernel-log.js';
 
 const MAX_DEFERRED = 4096;
@@ -116,6 +117,11 @@ export class Lab {
     return command.run(...words) ?? '';
   }
 
+  /** QEMU's own devices are on its board's bus. */
+  private get segment(): number {
+    return this.onOurModels ? this.machine.platform.pciSegment : 0;
+  }
+
   private firstDevice(type: string): string {
     const device = this.machine.describe().devices.find((each) => each.type === type && each.iommu !== undefined);
     if (!device) throw new InputError(`the machine has no ${type} behind an IOMMU`);
@@ -127,8 +133,7 @@ export class Lab {
     const options = { write: flag, privileged: flag, execute: flag, pasid: { type: 'string' } } as const;
     const { values, positionals } = parseArgs({ args, options, allowPositionals: true });
     if (positionals.length !== 2) throw new InputError(`usage: lab explain ${this.commands.explain.usage}`);
-    // On x86, Linux has our bus as segment 1.
-    const [device, address] = [positionals[0].replace(/^0001:/, ''), positionals[1]];
+    const [device, address] = [positionals[0].replace(pciName(this.segment), ''), positionals[1]];
     const pasid = values.pasid === undefined ? undefined : Number(values.pasid);
     return formatExplanation(this.machine.explain({ ...values, device, address, pasid }));
   }
@@ -147,13 +152,10 @@ export class Lab {
   private factsOf(id: string): Record<string, Json | undefined> {
     const facts = this.machine.describe();
     if (id === 'machine') return facts;
-    const { platform } = this.machine.part(id);
+    const name = this.machine.platform.deviceName(this.machine.part(id));
     const entry = [...facts.devices, ...facts.iommus, ...facts.blocks].find((each) => each.id === id);
-    const node = facts.cpu === 'amd64' ? undefined : platform?.component.deviceTree?.();
-    // QEMU's own PCI bus is segment 0 on x86.
-    const pci =
-      entry?.bdf && `/sys/bus/pci/devices/000${Number(this.onOurModels && facts.cpu === 'amd64')}:${entry.bdf}`;
-    const sysfs = platform && node ? `/sys/bus/platform/devices/${platform.base.toString(16)}.${node.name}` : pci;
+    const pci = entry?.bdf && `/sys/bus/pci/devices/${pciName(this.segment, entry.bdf)}`;
+    const sysfs = name === undefined ? pci : `/sys/bus/platform/devices/${name}`;
     return { ...entry?.properties, ...entry, sysfs };
   }
 

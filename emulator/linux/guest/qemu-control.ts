@@ -1,7 +1,7 @@
 /** What we do to QEMU's own machine, over QMP and qtest. */
 import { createInterface } from 'node:readline';
 import type { Duplex } from 'node:stream';
-import type { Platform } from '../platforms.js';
+import type { Platform } from '../../machine/platform/platform.js';
 
 const PCI = { command: 0x04, bar0: 0x10, memoryAndBusMaster: 6 } as const;
 const BOARD_DEVICES = '/machine/unattached';
@@ -35,7 +35,8 @@ export class QemuControl {
 
   /** Places the carrier, which no firmware will do. */
   async prepare(): Promise<void> {
-    const { platform, qmp, qtest } = this;
+    const { qmp, qtest } = this;
+    const { qemu: board, memoryMap } = this.platform;
     const nextOfQtest = linesOf(qtest);
     createInterface({ input: qmp })
       .on('error', () => undefined)
@@ -48,15 +49,15 @@ export class QemuControl {
       });
 
     await this.execute('qmp_capabilities');
-    if (platform.interruptController) {
+    if (board.interruptController) {
       const children = (await this.execute('qom-list', { path: BOARD_DEVICES })) as { name: string; type: string }[];
-      const controller = children.find(({ type }) => type === `child<${platform.interruptController}>`);
-      if (!controller) throw new Error(`QEMU has no ${platform.interruptController} in ${BOARD_DEVICES}`);
+      const controller = children.find(({ type }) => type === `child<${board.interruptController}>`);
+      if (!controller) throw new Error(`QEMU has no ${board.interruptController} in ${BOARD_DEVICES}`);
       this.interruptController = `${BOARD_DEVICES}/${controller.name}`;
     }
     const commands = [
-      ...platform.configWrite(PCI.bar0, platform.carrierBase),
-      ...platform.configWrite(PCI.command, PCI.memoryAndBusMaster),
+      ...board.configWrite(PCI.bar0, memoryMap.registers.base),
+      ...board.configWrite(PCI.command, PCI.memoryAndBusMaster),
     ];
     for (const command of commands) {
       qtest.write(`${command}\n`);

@@ -4,7 +4,7 @@ import { formatSize, GiB, hex, MiB } from '../../../devices/core/bits.js';
 import { InputError } from '../../../devices/core/errors.js';
 import { Ram } from '../../../devices/core/ram.js';
 import { addon, checked, systemError } from '../../native/addon.js';
-import type { Platform } from '../platforms.js';
+import type { MemoryMap } from '../../machine/platform/platform.js';
 
 const MIN_RAM = 128 * MiB;
 
@@ -15,7 +15,7 @@ export class SharedRam {
   private readonly buffers: ArrayBuffer[] = [];
   private readonly unmap: () => void;
 
-  constructor(memory: AddressSpace, { ramBase, maxRam }: Platform) {
+  constructor(memory: AddressSpace, { ramBase, maxRam }: MemoryMap) {
     const regions = memory.regions.filter(({ ram }) => ram);
     const end = regions.reduce((next, { base, size }) => (base === next ? base + size : NaN), ramBase);
     this.size = end - ramBase;

@@ -3,37 +3,37 @@ import { Subject } from 'rxjs';
 import { Serial } from '../../util/serial.js';
 import type { Stopwatch } from './stopwatch.js';
 
-export const ERRAND_S = 120;
+export const SIDE_JOB_S = 120;
 const MAX_OUTPUT = 4 << 20;
 /** The command's own shell reports how it ended, so that init need not watch the process. */
 const STATUS = /\nstatus (\d+)\n$/;
 
-export interface ErrandResult {
+export interface SideJobResult {
   /** Undefined if it was killed, as every process is when a job ends, or was given up. */
   readonly status: number | undefined;
   readonly output: string;
 }
 
-const UNFINISHED: ErrandResult = { status: undefined, output: '' };
+const UNFINISHED: SideJobResult = { status: undefined, output: '' };
 
-export class Errands {
-  /** A device or a driver has come or gone. Init looks for that from its first errand on. */
+export class SideJobs {
+  /** A device or a driver has come or gone. Init looks for that from its first side job on. */
   readonly changes = new Subject<void>();
   private waiting: string | undefined;
-  private current: { output: string; done(result: ErrandResult): void } | undefined;
+  private current: { output: string; done(result: SideJobResult): void } | undefined;
 
   private readonly queue = new Serial();
   private closed = false;
 
   constructor(private readonly stopwatch: Stopwatch) {}
 
-  /** They run one after another, each for ERRAND_S at most. */
-  run(command: string): Promise<ErrandResult> {
+  /** They run one after another, each for SIDE_JOB_S at most. */
+  run(command: string): Promise<SideJobResult> {
     return this.queue.run(() => {
       if (this.closed) return UNFINISHED;
       this.waiting = `(${command}\n); printf '\\nstatus %d\\n' $?`;
-      const cancel = this.stopwatch.after(ERRAND_S, () => this.abandon());
-      return new Promise<ErrandResult>((done) => (this.current = { output: '', done })).finally(cancel);
+      const cancel = this.stopwatch.after(SIDE_JOB_S, () => this.abandon());
+      return new Promise<SideJobResult>((done) => (this.current = { output: '', done })).finally(cancel);
     });
   }
 
@@ -64,7 +64,7 @@ export class Errands {
     });
   }
 
-  /** If init has not fetched the errand yet, it never runs. */
+  /** If init has not fetched the side job yet, it never runs. */
   private abandon(): void {
     this.current?.done(UNFINISHED);
     this.current = this.waiting = undefined;

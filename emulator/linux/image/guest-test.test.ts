@@ -1,9 +1,11 @@
 import { writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { afterAll, expect, test } from 'vitest';
+import { createMachine } from '../../machine/create.js';
 import { temporaryFolder } from '../../util/cleanup.js';
 import { unixScript } from '../../util/text-file.js';
-import { readGuestTests, selectGuestTests } from './guest-test.js';
+import { readGuestTests, selectGuestTests, testsOfBoot } from './guest-test.js';
+import { unmetNeed } from './needs.js';
 
 const folder = temporaryFolder();
 afterAll(folder.remove);
@@ -39,14 +41,29 @@ test('a script from a Windows editor is made one for sh, and any other stays as 
 test.each([
   ['@device edu', 'test.c:2: @device: there is no such tag'],
   ['@timeout soon', 'test.c:2: @timeout: it cannot be "soon"'],
+  ['@needs ats', 'test.c:2: @needs: expected pci, KEY=VALUE'],
   ['@allow (', 'test.c:2: @allow: Invalid regular expression'],
 ])('%s is refused with its line', (tag, message) => {
   expect(() => read(`// @test one\n// ${tag}`)).toThrow(message);
 });
 
 test('a test for another IOMMU is not selected', () => {
-  const names = (type: string) =>
-    selectGuestTests({ wanted: [], thorough: false, cpu: 'arm64', iommuTypes: [type] }).map(({ name }) => name);
+  const names = (board: string) =>
+    selectGuestTests({ wanted: [], thorough: false, machine: createMachine(board).describe() }).map(({ name }) => name);
   expect(names('smmuv3')).toContain("edu's INTx is a level");
-  expect(names('m4u')).not.toContain("edu's INTx is a level");
+  expect(names('mt8173')).not.toContain("edu's INTx is a level");
+});
+
+test('a need holds for the whole file, or for the test with its argument', () => {
+  const tests = read('// @test [a] one\n// @test [b] two\n// @needs pci ats=true\n// @needs [b] domainIds<=64');
+  const reasons = (set) => tests.map((each) => unmetNeed(each, createMachine('vtd', { set }).describe()));
+  expect(reasons({})).toEqual([undefined, 'it needs an IOMMU with domainIds<=64']);
+  expect(reasons({ 'vtd0.domainIds': 64 })).toEqual([undefined, undefined]);
+  expect(reasons({ 'vtd0.ats': false })).toEqual(Array(2).fill('it needs an IOMMU with ats=true'));
+});
+
+test("a test that runs once is in the first boot only, and a machine file's own list still leaves tests out", () => {
+  const tests = selectGuestTests({ wanted: [], thorough: true, machine: createMachine('vtd').describe() });
+  const has = (...boot) => testsOfBoot(tests, ...boot).some(({ file }) => file.endsWith('pci/lspci.sh'));
+  expect([has(true), has(false), has(true, ['pci/'])]).toEqual([true, false, false]);
 });

@@ -3,65 +3,74 @@ import { readdirSync, readFileSync } from 'node:fs';
 import { join, relative, resolve } from 'node:path';
 import { InputError, messageOf } from '../../../devices/core/errors.js';
 import { nearestPattern } from '../../../devices/core/suggest.js';
+import type { MachineFacts } from '../../machine/facts.js';
 import { isFile } from '../../util/files.js';
 import { packagePath } from '../../util/paths.js';
 import { unixScript } from '../../util/text-file.js';
+import { checkCondition, type HardwareNeeds, isMeantFor } from './needs.js';
 
 export const GUEST_SOURCES = packagePath('guest-tests/linux');
 const DEFAULT_TIMEOUT_S = 180;
 const TEST_FILE = /\.(c|sh)$/;
 const TAG_LINE = /^\s*(?:#|\/\/|\/?\*+)\s*@([a-z-]+)(?:\s+(.*?))?\s*(?:\*\/)?$/;
-const LIST_TAGS = ['iommu', 'cpu', 'devices', 'modules', 'programs'] as const;
+/** A name or a need that is for one of the file's tests: `[ARGUMENT] TEXT`. */
+const WITH_ARGUMENT = /^(?:\[(.*?)\]\s*(?=.))?(.*)/;
+const OCCASIONS = ['thorough', 'named', 'once'] as const;
+const LIST_TAGS = ['iommu', 'cpu', 'devices', 'needs', 'modules', 'programs'] as const;
 
-interface Needs extends Record<(typeof LIST_TAGS)[number], string[]> {
+interface Tags extends HardwareNeeds {
+  modules: string[];
+  programs: string[];
   guestModule: boolean;
   allow: RegExp[];
   timeoutS: number;
-  when: 'always' | 'thorough' | 'named';
+  when: 'always' | (typeof OCCASIONS)[number];
 }
 
-export interface GuestTest extends Readonly<Needs> {
+export interface GuestTest extends Readonly<Tags> {
   readonly name: string;
   readonly file: string;
   readonly argument: string | undefined;
 }
 
-function applyTag(needs: Needs, tag: string, value: string): void {
+function applyTag(tags: Tags, tag: string, value: string): void {
   const list = LIST_TAGS.find((each) => each === tag);
-  if (tag === 'guest-module') needs.guestModule = true;
+  const when = OCCASIONS.find((each) => each === value);
+  const words = value.split(/[\s,]+/);
+  if (tag === 'guest-module') tags.guestModule = true;
   else if (value === '') throw new Error('a value must follow');
-  else if (list) needs[list].push(...value.split(/[\s,]+/));
-  else if (tag === 'allow') needs.allow.push(new RegExp(value));
-  else if (tag === 'timeout' && Number(value) > 0) needs.timeoutS = Number(value);
-  else if (tag === 'when' && (value === 'thorough' || value === 'named')) needs.when = value;
+  else if (list) tags[list].push(...(list === 'needs' ? words.map(checkCondition) : words));
+  else if (tag === 'allow') tags.allow.push(new RegExp(value));
+  else if (tag === 'timeout' && Number(value) > 0) tags.timeoutS = Number(value);
+  else if (tag === 'when' && when) tags.when = when;
   else throw new Error(tag === 'timeout' || tag === 'when' ? `it cannot be "${value}"` : 'there is no such tag');
 }
 
 /** The tests in a file: none if it has no `@test`, as a library has not. */
 export function readGuestTests(file: string): GuestTest[] {
-  const tags = unixScript(readFileSync(file))
+  const lines = unixScript(readFileSync(file))
     .toString()
     .split('\n')
     .flatMap((text, index) => {
       const match = TAG_LINE.exec(text);
       return match ? [{ line: index + 1, tag: match[1], value: match.at(2) ?? '' }] : [];
     });
-  const names = tags.filter(({ tag, value }) => tag === 'test' && value !== '');
-  if (names.length === 0) return [];
-  const needs: Needs = {
-    ...{ iommu: [], cpu: [], devices: [], modules: [], programs: [], allow: [] },
-    ...{ guestModule: false, timeoutS: DEFAULT_TIMEOUT_S, when: 'always' },
-  };
-  for (const { line, tag, value } of tags.filter((each) => !names.includes(each))) {
-    try {
-      applyTag(needs, tag, value);
-    } catch (error) {
-      throw new InputError(`${file}:${line}: @${tag}: ${messageOf(error)}.`);
+  const names = lines.filter(({ tag, value }) => tag === 'test' && value !== '');
+  return names.map((each) => {
+    const [, argument, name] = WITH_ARGUMENT.exec(each.value) ?? [];
+    const tags: Tags = {
+      ...{ iommu: [], cpu: [], devices: [], needs: [], modules: [], programs: [], allow: [] },
+      ...{ guestModule: false, timeoutS: DEFAULT_TIMEOUT_S, when: 'always' },
+    };
+    for (const { line, tag, value } of lines.filter((other) => !names.includes(other))) {
+      const [, only = argument, rest = value] = (tag === 'needs' && WITH_ARGUMENT.exec(value)) || [];
+      try {
+        if (only === argument) applyTag(tags, tag, rest);
+      } catch (error) {
+        throw new InputError(`${file}:${line}: @${tag}: ${messageOf(error)}.`);
+      }
     }
-  }
-  return names.map(({ value }) => {
-    const match = /^\[(.*?)\]\s*(.+)/.exec(value);
-    return { ...needs, file, name: match?.[2] ?? value, argument: match?.[1] };
+    return { ...tags, file, name, argument };
   });
 }
 
@@ -76,17 +85,14 @@ export interface Selection {
   /** Files, or parts of bundled tests' names or paths. Without any, all bundled tests are meant. */
   readonly wanted: readonly string[];
   readonly thorough: boolean;
-  readonly cpu: string;
-  readonly iommuTypes: readonly string[];
+  readonly machine: MachineFacts;
 }
 
 /** The wanted tests that are meant for a machine. */
-export function selectGuestTests({ wanted, thorough, cpu, iommuTypes }: Selection): GuestTest[] {
-  const applies = (test: GuestTest): boolean =>
-    (test.cpu.length === 0 || test.cpu.includes(cpu)) &&
-    (test.iommu.length === 0 || test.iommu.some((type) => iommuTypes.includes(type)));
+export function selectGuestTests({ wanted, thorough, machine }: Selection): GuestTest[] {
+  const applies = (test: GuestTest): boolean => isMeantFor(test, machine);
   const bundled = bundledTests().filter(applies);
-  if (wanted.length === 0) return bundled.filter(({ when }) => when === 'always' || (when === 'thorough' && thorough));
+  if (wanted.length === 0) return bundled.filter(({ when }) => when !== 'named' && (when !== 'thorough' || thorough));
 
   const selected = wanted.flatMap((pattern) => {
     const isOwn = TEST_FILE.test(pattern) && isFile(pattern);
@@ -106,7 +112,17 @@ export function selectGuestTests({ wanted, thorough, cpu, iommuTypes }: Selectio
   return [...new Set(selected)];
 }
 
-/** @param paths The starts of paths below the folder of the bundled tests. */
-export function leaveOut(tests: readonly GuestTest[], paths: readonly string[] = []): GuestTest[] {
-  return tests.filter(({ file }) => !paths.some((path) => relative(GUEST_SOURCES, file).startsWith(path)));
+/**
+ * Those of the default tests that one boot of several runs.
+ * @param without A machine file's own list: the starts of paths below the folder of the bundled tests.
+ */
+export function testsOfBoot(
+  tests: readonly GuestTest[],
+  isFirst: boolean,
+  without: readonly string[] = [],
+): GuestTest[] {
+  return tests.filter(
+    ({ file, when }) =>
+      (isFirst || when !== 'once') && !without.some((path) => relative(GUEST_SOURCES, file).startsWith(path)),
+  );
 }

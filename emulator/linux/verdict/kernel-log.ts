@@ -1,6 +1,6 @@
 /** Judges the kernel's log, which init forwards record by record. */
 import type { Observable } from 'rxjs';
-import { allOf, IOMMU_TYPES } from '../../machine/registry.js';
+import { IOMMU_TYPES } from '../../machine/registry.js';
 
 const LEVEL = { error: 3, warning: 4 } as const;
 const MAX_LINES = 100_000;
@@ -9,7 +9,7 @@ const MAX_REPORTED = 40;
 /** The kernel's own reports of a bug. */
 const SPLAT =
   /^(WARNING: |BUG: |kernel BUG at|Oops|Internal error|UBSAN|Unable to handle kernel|INFO: task .* blocked|rcu: INFO|watchdog: BUG|irq \d+: nobody cared)/;
-const DRIVER_LOGS = allOf(IOMMU_TYPES).map(({ driverLog }) => driverLog);
+const DRIVER_LOGS = IOMMU_TYPES.map(({ driverLog }) => driverLog);
 /** The kernel's IOMMU core, or any IOMMU's driver. */
 const IOMMU_DRIVER = anyOf([/iommu(?!lab)/, ...DRIVER_LOGS.map(({ name }) => name)], 'i');
 /** A message from a device's driver begins with the names of both. */

@@ -35,7 +35,7 @@ defaultDevices:
   - { id: engine1, type: dma-engine, larb: 4, port: 5 }
 linux:
   modules: [mtk-smi, mtk_iommu]
-  testDevices:
+  extraDevices:
     - { id: disk, type: virtio-blk, larb: 2, port: 1, appearsWith: disk-switch }
   variants:
     - { name: hoarding caches, caches: hoard }

@@ -44,7 +44,7 @@ defaultDevices:
   - { id: engine2, type: dma-engine, larb: 0, port: 1 }
 linux:
   modules: [mtk-smi, mtk_iommu]
-  testDevices:
+  extraDevices:
     - { id: disk, type: virtio-blk, larb: 7, port: 1, appearsWith: disk-switch }
   variants:
     - { name: hoarding caches, caches: hoard }

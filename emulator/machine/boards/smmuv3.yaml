@@ -31,20 +31,16 @@ linux:
       append: iommu.strict=0
       caches: lazy
       cpus: 2
-      without: [pci/, edu, smmuv3/recovery]
     - name: range invalidation, strict, two CPUs at EL2
       append: iommu.strict=1
       cpus: 2
       el2: true
-      without: [pci/, nvme/, edu]
     - name: stage 2 only, a linear table, wired interrupts
       set: { smmu0.stage1: false, smmu0.twoLevelStreams: false, smmu0.sidBits: 14, smmu0.msi: false, smmu0.vmidBits: 8 }
-      without: [pci/, nvme/, edu]
     - name: HiSilicon, pass-through
       set: { smmu0.preset: hisilicon, smmu0.asidBits: 8 }
       append: iommu.passthrough=1
-      without: [pci/, nvme/, iommufd/, smmuv3/recovery]
-  testDevices:
+  extraDevices:
     - { id: pci-port, type: root-port }
     - { id: pci-card, type: iommu-testdev, bus: pci-port, express: true }
     - { id: pci-open-port, type: root-port, acs: false, hotplug: false }

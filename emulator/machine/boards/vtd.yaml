@@ -26,7 +26,7 @@ defaultDevices:
   - { id: firmware0, type: iommu-testdev }
 linux:
   append: intel_iommu=on
-  testDevices:
+  extraDevices:
     - { id: pci-port, type: root-port }
     - { id: pci-card, type: iommu-testdev, bus: pci-port, express: true }
     - { id: pci-open-port, type: root-port, acs: false, hotplug: false }
@@ -55,7 +55,6 @@ linux:
       set: { vtd0.enhancedRootPointers: false, vtd0.domainIds: 64 }
       caches: hoard
       cpus: 2
-      without: [pci/, nvme/]
     - name: legacy mode, lazy
       append: intel_iommu=sm_off iommu.strict=0
       set: { vtd0.enhancedRootPointers: false, vtd0.x2apic: false, vtd0.faultRecords: 1 }
@@ -64,9 +63,6 @@ linux:
       append: intel_iommu=sm_on
       set: { vtd0.cachingMode: true, vtd0.addressBits: 57, vtd0.maxAddressMask: 9 }
       caches: hoard
-      # Linux 6.12 has a real finding in the PASID test here: see docs/vtd.md.
-      without: [generic/pasid, pci/, nvme/, edu, vtd/recovery]
     - name: legacy caching mode, invalidation by registers
       append: intel_iommu=sm_off vfio_iommu_type1.allow_unsafe_interrupts=1 iommufd.allow_unsafe_interrupts=1
       set: { vtd0.cachingMode: true, vtd0.queuedInvalidation: false, vtd0.coherent: false }
-      without: [pci/, edu, iommufd/, vtd/recovery]

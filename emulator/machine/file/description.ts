@@ -3,23 +3,35 @@ import { resolve } from 'node:path';
 import { InputError } from '../../../devices/core/errors.js';
 import { quote } from '../../../devices/core/properties.js';
 import { suggest } from '../../../devices/core/suggest.js';
-import { ARCHITECTURES } from '../platform/architecture.js';
+import type { Platform } from '../platform/platform.js';
+import { platformFor } from '../platform/registry.js';
 import { Entry, Settable, type DeviceSpec } from './entry.js';
-import { ENTRY_KEYS, machineSchema, MAX_DEVICES, versionSchema, type MachineFile } from './schema.js';
-import { check, isMapping, type Locator, type MachineSource, type Mapping } from './source.js';
+import { ENTRY_KEYS, machineSchema, MAX_DEVICES, versionSchema, type MachineFile, type Range } from './schema.js';
+import { at, check, isDictionary, type Locator, type MachineSource, type Dictionary } from './source.js';
 
 export interface Overrides {
   /** With any of these, the machine's `defaultDevices` are left out. */
   readonly devices?: readonly DeviceSpec[];
   /** Values by `ID.KEY`. The ID `pci` stands for the root complex. */
-  readonly set?: Readonly<Mapping>;
-  /** @internal The machine's `linux.testDevices` count as default devices too. */
-  readonly testDevices?: boolean;
+  readonly set?: Readonly<Dictionary>;
+  /** @internal The machine's `linux.extraDevices` count as default devices too. */
+  readonly forGuestTests?: boolean;
 }
 
 type EntryList = 'blocks' | 'iommus' | 'devices' | 'defaultDevices';
 
-export interface Description extends Omit<MachineFile, EntryList | 'msiControllers' | 'version' | '$schema'> {
+/** The lists under `linux`. The second is the older name of the first. */
+const EXTRA_LISTS = ['extraDevices', 'testDevices'] as const;
+type ExtraList = (typeof EXTRA_LISTS)[number];
+const isExtra = (list: string): list is ExtraList => EXTRA_LISTS.some((each) => each === list);
+
+export interface Description extends Omit<
+  MachineFile,
+  EntryList | 'cpu' | 'platform' | 'msiControllers' | 'version' | '$schema'
+> {
+  readonly platform: Platform;
+  /** Where platform devices go that name no base. */
+  readonly platformWindow: Range | undefined;
   readonly msiControllers: readonly { readonly id: string; readonly base: number }[];
   readonly blocks: readonly Entry[];
   readonly iommus: readonly Entry[];
@@ -38,22 +50,22 @@ export class UnknownIdError extends InputError {}
 const RESERVED_IDS = ['pci', 'platform', 'machine', 'none'];
 
 export function describeSource(source: MachineSource, overrides: Overrides): Description {
-  const { devices: added = [], set = {}, testDevices = false } = overrides;
+  const { devices: added = [], set = {}, forGuestTests = false } = overrides;
   const given = Object.entries(check(versionSchema, source.data, source.locate));
   // A key with nothing after it, as when all its entries are commented out, counts as left out.
-  const data: Mapping = Object.fromEntries(given.filter(([, value]) => value !== null));
+  const data: Dictionary = Object.fromEntries(given.filter(([, value]) => value !== null));
   const settings = Object.entries(set).map(([name, value]) => parseSetting(name, value));
 
-  const pci = isMapping(data.pci) ? new Settable(data.pci, (path) => source.locate(['pci', ...path])) : undefined;
+  const pci = isDictionary(data.pci) ? new Settable(data.pci, (path) => source.locate(['pci', ...path])) : undefined;
   for (const { id, key, value, option } of settings) if (id === 'pci') pci?.override(key, value, option);
   const locate: Locator = (path) => (pci && path[0] === 'pci' ? pci.locate(path.slice(1)) : source.locate(path));
   const file = check(machineSchema, pci ? { ...data, pci: { ...pci.values } } : data, locate);
 
-  const entriesOf = (list: EntryList | 'testDevices'): Entry[] =>
-    (list === 'testDevices' ? file.linux[list] : file[list]).map((values, index) => {
+  const entriesOf = (list: EntryList | ExtraList): Entry[] =>
+    (isExtra(list) ? file.linux[list] : file[list]).map((values, index) => {
       const anchored = typeof values.file === 'string' && { file: resolve(source.folder, values.file) };
       return new Entry({ ...values, ...anchored }, (path) =>
-        locate([...(list === 'testDevices' ? ['linux'] : []), list, index, ...path]),
+        locate([...(isExtra(list) ? ['linux'] : []), list, index, ...path]),
       );
     });
   const blocks = entriesOf('blocks');
@@ -61,10 +73,14 @@ export function describeSource(source: MachineSource, overrides: Overrides): Des
   const devices = [
     ...entriesOf('devices'),
     ...(added.length > 0 ? added.map((spec) => Entry.fromSpec(spec)) : entriesOf('defaultDevices')),
-    ...(testDevices && added.length === 0 ? entriesOf('testDevices') : []),
+    ...(forGuestTests && added.length === 0 ? EXTRA_LISTS.flatMap(entriesOf) : []),
   ];
   if (devices.length > MAX_DEVICES) throw new InputError(`a machine has at most ${MAX_DEVICES} devices`);
-  const msiControllers = file.msiControllers ?? [{ id: 'msi0', base: ARCHITECTURES[file.cpu].msi.base }];
+  const platform = at(
+    () => locate(['platform', 'type']),
+    () => platformFor(file.cpu, file.platform?.type),
+  );
+  const msiControllers = file.msiControllers ?? [{ id: 'msi0', base: platform.interrupts.msi.base }];
 
   const controllers = msiControllers.map(
     (values, index) => new Entry(values, (path) => locate(['msiControllers', index, ...path])),
@@ -81,15 +97,15 @@ export function describeSource(source: MachineSource, overrides: Overrides): Des
     if (key === 'id') throw new InputError(`${option}: an id cannot be changed`);
     entry.override(key, value, option);
   }
-  const { name, summary, cpu, modules, ram, platform, linux } = file;
+  const { name, summary, modules, ram, linux } = file;
   return {
     name,
     summary,
-    cpu,
     modules,
     ram,
     pci: file.pci,
     platform,
+    platformWindow: file.platform?.window,
     linux,
     msiControllers,
     blocks,

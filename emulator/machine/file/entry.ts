@@ -5,24 +5,21 @@ import { InputError } from '../../../devices/core/errors.js';
 import { quote } from '../../../devices/core/properties.js';
 import { suggest } from '../../../devices/core/suggest.js';
 import { ENTRY_KEYS } from './schema.js';
-import { at, check, formatPath, keysOf, type Locator, type Mapping, type Path } from './source.js';
+import { at, check, formatPath, keysOf, type Locator, type Dictionary, type Path } from './source.js';
 
 /** A device as `--device` takes it, `TYPE[,KEY=VALUE]...`, or as an entry of a machine file. */
-export type DeviceSpec = string | Readonly<Mapping>;
-
-/** Types by name. */
-export type Registry<Type> = Readonly<Record<string, () => Type>>;
+export type DeviceSpec = string | Readonly<Dictionary>;
 
 /** Values that can be overridden, and that remember who did. */
 export class Settable {
-  readonly values: Mapping;
+  readonly values: Dictionary;
   private readonly overrides = new Map<PropertyKey, string>();
 
   constructor(
-    values: Readonly<Mapping>,
+    values: Readonly<Dictionary>,
     private readonly origin: Locator,
   ) {
-    this.values = Object.assign(Object.create(null) as Mapping, values);
+    this.values = Object.assign(Object.create(null) as Dictionary, values);
   }
 
   readonly locate: Locator = (path: Path) => this.overrides.get(path[0]) ?? this.origin(path);
@@ -81,10 +78,12 @@ export class Entry extends Settable {
     );
   }
 
-  identify<Type>(types: Registry<Type>): { id: string; type: Type } {
+  identify<Type extends { readonly name: string }>(types: readonly Type[]): { id: string; type: Type } {
     const { id, type: name } = this.take(ENTRY_KEYS.any);
-    if (Object.hasOwn(types, name)) return { id, type: types[name]() };
-    throw new InputError(`${this.locate(['type'])}: unknown type ${quote(name)}; ${suggest(name, Object.keys(types))}`);
+    const type = types.find((each) => each.name === name);
+    if (type) return { id, type };
+    const names = types.map((each) => each.name);
+    throw new InputError(`${this.locate(['type'])}: unknown type ${quote(name)}; ${suggest(name, names)}`);
   }
 
   /** Checks all the keys that are left as the type's properties. */
@@ -108,7 +107,7 @@ export class Entry extends Settable {
     return at(() => this.locate([]), step);
   }
 
-  private pick(wanted: (key: string) => boolean): Mapping {
+  private pick(wanted: (key: string) => boolean): Dictionary {
     return Object.fromEntries(Object.entries(this.values).filter(([key]) => wanted(key)));
   }
 }

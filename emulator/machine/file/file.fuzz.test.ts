@@ -7,8 +7,6 @@ import { Random } from '../../../devices/core/random.js';
 import { fuzz } from '../../../scripts/fuzzing.js';
 import { temporaryFolder } from '../../util/cleanup.js';
 import { packagePath } from '../../util/paths.js';
-import { acpiTables } from '../platform/acpi/index.js';
-import { deviceTreeBlob } from '../platform/device-tree.js';
 import { boardNames } from './file.js';
 import { topologyOf } from '../topology.js';
 
@@ -120,8 +118,7 @@ function outcome(content) {
   try {
     machine = createMachine(path);
     topologyOf(machine);
-    if (machine.architecture.firmware === 'acpi') acpiTables(machine);
-    else deviceTreeBlob(machine);
+    machine.platform.firmware(machine);
     return machine.describe();
   } catch (error) {
     if (!(error instanceof InputError)) throw error;

@@ -7,7 +7,7 @@ import { quote } from '../../../devices/core/properties.js';
 import { suggest } from '../../../devices/core/suggest.js';
 import { packagePath } from '../../util/paths.js';
 import { readTextFile } from '../../util/text-file.js';
-import { formatPath, type MachineSource, type Mapping } from './source.js';
+import { formatPath, type MachineSource, type Dictionary } from './source.js';
 import { parseYaml } from './yaml.js';
 
 const MAX_FILE_BYTES = 1 * MiB;
@@ -25,7 +25,7 @@ export function boardNames(): string[] {
 }
 
 /** @param machine A board's name, the path of a machine file, or what such a file would hold. */
-export function readSource(machine: string | Mapping): MachineSource {
+export function readSource(machine: string | Dictionary): MachineSource {
   if (typeof machine !== 'string') {
     return { data: machine, folder: process.cwd(), locate: (path) => formatPath(path) || 'the machine' };
   }

@@ -3,9 +3,9 @@ import * as z from 'zod';
 import { GiB, MiB } from '../../../devices/core/bits.js';
 import { choice, flag, identifier, integer, physicalAddress, scalar } from '../../../devices/core/properties.js';
 import { parseDevfn } from '../../../devices/pci/bdf.js';
+import { RID_COUNT } from '../../../devices/pci/id-map.js';
 import { DMA_ALIAS_QUIRKS } from '../../../devices/pci/quirks.js';
 
-export const RID_COUNT = 0x10000;
 const MAX_RANGES = 1024;
 
 const rid = integer(0, RID_COUNT - 1);

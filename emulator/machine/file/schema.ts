@@ -12,7 +12,8 @@ import {
   text,
 } from '../../../devices/core/properties.js';
 import { CACHE_MODES } from '../../../iommu/common/cache.js';
-import { CPUS } from '../platform/architecture.js';
+import { CPUS } from '../platform/platform.js';
+import { PLATFORM_TYPES } from '../platform/registry.js';
 import { pciSection } from './pci-schema.js';
 
 export const FORMAT_VERSION = 1;
@@ -46,7 +47,7 @@ const variant = z.strictObject({
   caches: choice(...CACHE_MODES).optional(),
   cpus: integer(1, 8).optional(),
   el2: flag().default(false).describe('An arm64 kernel starts at EL2, as on servers, and so uses the EL2 regime'),
-  /** Bundled guest tests that it leaves out, by the start of their paths. */
+  /** Bundled guest tests that it leaves out, by the start of their paths. No board has any. */
   without: list(text(256)).default([]),
 });
 
@@ -54,6 +55,7 @@ const linux = z.strictObject({
   modules: list(text(256)).default([]),
   append: text().default(''),
   qemuCpu: text(256).optional(),
+  extraDevices: entries(MAX_DEVICES),
   testDevices: entries(MAX_DEVICES),
   variants: z.array(variant).max(64).default([]),
 });
@@ -73,7 +75,14 @@ export const machineSchema = z.strictObject({
   blocks: entries(256),
   iommus: entries(64),
   pci: pciSection.optional(),
-  platform: z.strictObject({ window: range }).optional(),
+  platform: z
+    .strictObject({
+      type: choice(...PLATFORM_TYPES)
+        .optional()
+        .describe("Its firmware, interrupts and memory map; the CPU's default unless given"),
+      window: range.optional(),
+    })
+    .optional(),
   devices: entries(MAX_DEVICES),
   defaultDevices: entries(MAX_DEVICES),
   linux: linux.prefault({}),

@@ -5,7 +5,7 @@ import { quote } from '../../../devices/core/properties.js';
 import { suggest } from '../../../devices/core/suggest.js';
 
 export type Path = readonly PropertyKey[];
-export type Mapping = Record<string, unknown>;
+export type Dictionary = Record<string, unknown>;
 
 /** Names the place of a value for a message, such as `board.yaml:12:5: iommus[0].base` or `--set smmu0.base=1`. */
 export type Locator = (path: Path) => string;
@@ -19,7 +19,7 @@ export interface MachineSource {
 
 const MAX_PROBLEMS = 10;
 
-export function isMapping(value: unknown): value is Mapping {
+export function isDictionary(value: unknown): value is Dictionary {
   return typeof value === 'object' && value !== null && !Array.isArray(value);
 }
 

@@ -2,9 +2,8 @@
 import type { Observable } from 'rxjs';
 import type { TranslationAgent } from '../../../devices/core/ats.js';
 import { hex, MiB } from '../../../devices/core/bits.js';
-import type { Board } from '../../../devices/core/board.js';
+import { type Board, contextOn } from '../../../devices/core/board.js';
 import type { Component, Context, JsonObject } from '../../../devices/core/component.js';
-import type { DeviceTreeNode } from '../../../devices/core/device-tree.js';
 import { InputError } from '../../../devices/core/errors.js';
 import type { InterruptLine } from '../../../devices/core/interrupts.js';
 import { quote } from '../../../devices/core/properties.js';
@@ -21,8 +20,8 @@ import { IdMap } from '../../../devices/pci/id-map.js';
 import { FABRIC_DEVICE, FABRIC_VENDOR } from '../../../devices/pci/ids.js';
 import { CORRECTABLE, UNCORRECTABLE, type PciError } from '../../../devices/pci/registers/index.js';
 import { RootComplex, type PciErrorReport } from '../../../devices/pci/root-complex.js';
+import type { PciFacts } from '../facts.js';
 import { liveFunction, withVfs, type LiveFunction } from './census.js';
-import { hostBridgeNode } from '../platform/pci-device-tree.js';
 import { iommuMapOf, msiMapOf } from './maps.js';
 import { dmaPathOf, type DmaPath, type DmaProbe } from './path.js';
 import { addFunction, checkFunctionZero } from './placement.js';
@@ -51,15 +50,16 @@ function lineageOf(last: PciFunction): PciFunction[] {
 
 export class PciAssembly {
   readonly root: RootComplex;
-  private readonly maps: { readonly iommu: IdMap<string>; readonly msi: IdMap<string> };
+  readonly maps: { readonly iommu: IdMap<string>; readonly msi: IdMap<string> };
   private readonly hostBridge: PciFunction;
-  private readonly lines: readonly InterruptLine[];
+  /** INTA to INTD. */
+  readonly lines: readonly InterruptLine[];
   private readonly placements = new Map<string, PciPlacement & { readonly type: string }>();
   private plan = new Map<PciBus, BusRange>();
 
   constructor(
     board: Board,
-    private readonly section: PciSection,
+    readonly section: PciSection,
     parts: PciParts,
   ) {
     const controllers = parts.msiControllers.map(({ id }) => id);
@@ -76,17 +76,12 @@ export class PciAssembly {
       lines: this.lines,
     });
 
-    const { seed, clock, trace, pending, memory } = board;
+    const { memory } = board;
     memory.mapMmio('PCI configuration space', section.ecam, section.buses * MiB, this.root.ecam());
     for (const window of [section.window, section.window64]) {
       if (window) memory.mapMmio('PCI window', window.base, window.size, this.root.window(window.base));
     }
-    this.hostBridge = addFunction(
-      { id: 'the host bridge', seed, clock, trace, pending, untranslated: memory },
-      this.root.bus,
-      HOST_BRIDGE,
-      {},
-    );
+    this.hostBridge = addFunction(contextOn(board, 'the host bridge'), this.root.bus, HOST_BRIDGE, {});
     this.root.removals.subscribe(({ id }) => this.placements.delete(id));
   }
 
@@ -200,10 +195,10 @@ export class PciAssembly {
     return [...new Set(withAcs.map(({ identity }) => `${digits(identity.vendorId)}:${digits(identity.deviceId)}`))];
   }
 
-  describe(): JsonObject {
+  describe(): PciFacts {
     const { ecam, buses, window, window64, ats, msiMap } = this.section;
     const { iommu, msi } = this.maps;
-    const span = ({ base, size }: PciSection['window']): JsonObject => ({ base: hex(base), size: hex(size) });
+    const span = ({ base, size }: PciSection['window']): PciFacts['window'] => ({ base: hex(base), size: hex(size) });
     return {
       ecam: hex(ecam),
       buses,
@@ -261,10 +256,6 @@ export class PciAssembly {
   persist(state: State): void {
     this.root.persist(state);
     state.child('hostBridge', this.hostBridge);
-  }
-
-  deviceTree(): DeviceTreeNode {
-    return hostBridgeNode(this.section, this.maps, this.lines);
   }
 
   private get ids(): string[] {

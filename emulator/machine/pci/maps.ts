@@ -2,8 +2,8 @@
 import { hex } from '../../../devices/core/bits.js';
 import { InputError } from '../../../devices/core/errors.js';
 import { suggest } from '../../../devices/core/suggest.js';
-import { IdMap, type IdRange } from '../../../devices/pci/id-map.js';
-import { RID_COUNT, type PciSection } from '../file/pci-schema.js';
+import { IdMap, type IdRange, RID_COUNT } from '../../../devices/pci/id-map.js';
+import type { PciSection } from '../file/pci-schema.js';
 
 interface RangeEntry {
   readonly target: string;

@@ -5,7 +5,9 @@ import { expect, onTestFinished, test } from 'vitest';
 import { temporaryFolder } from '../../util/cleanup.js';
 import { debianTool } from '../../linux/tools/index.js';
 import { createMachine } from '../../machine/create.js';
-import { acpiTables } from '../../machine/platform/acpi/index.js';
+import { pcFirmware } from '../../machine/platform/x86-pc.js';
+
+const acpiTables = (machine, ioapic?) => pcFirmware(machine, ioapic).tables;
 
 const description = (iommuMap) => ({
   version: 1,

@@ -11,7 +11,7 @@ import { selectGuestTests } from '../../linux/image/guest-test.js';
 import type { Hardware } from '../../linux/guest/hardware.js';
 import { chooseKernel, type KernelOptions } from '../../linux/kernel/choose.js';
 import { NO_MODELS } from '../../linux/guest/lab.js';
-import { PLATFORMS } from '../../linux/platforms.js';
+import { platformFor } from '../../machine/platform/registry.js';
 import { runOnMachine } from '../../linux/run.js';
 
 const RAM_SIZE = 512 * MiB;
@@ -25,12 +25,12 @@ const QEMU_DEVICES = [
   ['-device', 'nvme,addr=2,serial=peer,drive=disk'],
 ].flat();
 
-const SMMU = ['-M', 'virt,gic-version=2,highmem=off,iommu=smmuv3', '-cpu', PLATFORMS.arm64.cpu];
+const SMMU = ['-M', 'virt,gic-version=2,highmem=off,iommu=smmuv3', '-cpu', platformFor('arm64').qemu.cpu];
 const vtd = (options: string): string[] => [
   '-M',
   'q35',
   '-cpu',
-  PLATFORMS.amd64.cpu,
+  platformFor('amd64').qemu.cpu,
   '-device',
   `intel-iommu,intremap=on,aw-bits=48,${options}`,
 ];
@@ -65,8 +65,8 @@ export async function runOnPeer(
   const results: TestResult[] = [];
   for (const variant of PEERS[iommu].filter(({ name }) => !only || name === only.variant)) {
     const machine = createMachine(iommu, { devices: PEER_DEVICES, sanitize: 'off' });
-    const { cpu } = machine.description;
-    const tests = selectGuestTests({ wanted: only?.tests ?? [], thorough: true, cpu, iommuTypes: [iommu] });
+    const { cpu } = machine.platform;
+    const tests = selectGuestTests({ wanted: only?.tests ?? [], thorough: true, machine: machine.describe() });
     await runOnMachine(machine, {
       kernel: await chooseKernel(cpu, kernel),
       work: { kind: 'tests', tests },

@@ -3,7 +3,7 @@
  *
  * @test [type1] VFIO: unmaps of several pages and of whole tables take effect, and a large page can follow a table
  * @test [iommufd] iommufd: unmaps of several pages and of whole tables take effect, and a large page can follow a table
- * @iommu smmuv3 vtd
+ * @needs pci
  * @devices dma-engine
  * @modules vfio-pci vfio_iommu_type1? iommufd?
  */

@@ -2,7 +2,7 @@
  * @test [ats] ATS: the device caches translations, and loses them at an unmap and at a change of domain
  * @test [page_request] PRI: a page request that nobody handles is still answered
  * @test [vfs] SR-IOV: each VF from sriov_numvfs has an address space of its own
- * @iommu smmuv3 vtd
+ * @needs pci
  * @guest-module
  * @devices dma-engine
  * @allow Page request without PASID|Invalid page request

@@ -1,6 +1,6 @@
 /*
  * @test VFIO: dma-engine runs a ring in a process's memory, and a new container sees nothing of the old one
- * @iommu smmuv3 vtd
+ * @needs pci
  * @devices dma-engine
  * @modules vfio-pci vfio_iommu_type1
  */

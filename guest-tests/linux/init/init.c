@@ -27,14 +27,14 @@
 #define CHUNK 8192
 #define MILLISECOND 1000000L
 
-enum { STDOUT, STDERR, ERRAND, KERNEL_LOG, REQUESTS, SOURCES };
+enum { STDOUT, STDERR, SIDE_JOB, KERNEL_LOG, REQUESTS, SOURCES };
 
 static struct pollfd sources[SOURCES];
 static sigset_t no_signals;
 static pid_t job;
 /* Where the job's input goes, if it is interactive. */
 static int keyboard = -1;
-/* The kernel's count of device events. It is open once the host has sent an errand. */
+/* The kernel's count of device events. It is open once the host has sent a side job. */
 static int device_events = -1;
 
 static void on_signal(int signal)
@@ -120,7 +120,7 @@ static void close_output(int source)
 
 static bool forward_output(int source)
 {
-	static const char *const verbs[] = { [STDOUT] = "stdout", [STDERR] = "stderr", [ERRAND] = "errand" };
+	static const char *const verbs[] = { [STDOUT] = "stdout", [STDERR] = "stderr", [SIDE_JOB] = "side-job" };
 	char bytes[CHUNK];
 	ssize_t length = read(sources[source].fd, bytes, sizeof(bytes));
 
@@ -128,7 +128,7 @@ static bool forward_output(int source)
 		link_call(verbs[source], bytes, length);
 	} else if (length == 0 || errno != EAGAIN) {
 		close_output(source);
-		if (source == ERRAND)
+		if (source == SIDE_JOB)
 			link_call(verbs[source], "", 0);
 	}
 	return length > 0;
@@ -215,11 +215,11 @@ static void start_job(const char *command, bool interactive)
 }
 
 /* Runs a command of the monitor's beside the job. It takes the place of an earlier one that has not ended. */
-static void start_errand(const char *command)
+static void start_side_job(const char *command)
 {
-	close_output(ERRAND);
+	close_output(SIDE_JOB);
 
-	int output = open_output(ERRAND);
+	int output = open_output(SIDE_JOB);
 
 	if (fork() == 0) {
 		sigprocmask(SIG_SETMASK, &no_signals, NULL);
@@ -302,8 +302,8 @@ static void take_order(void)
 
 	if (!strcmp(verb, "run") || !strcmp(verb, "interact"))
 		start_job(payload, !strcmp(verb, "interact"));
-	else if (!strcmp(verb, "errand"))
-		start_errand(payload);
+	else if (!strcmp(verb, "side-job"))
+		start_side_job(payload);
 	else if (!strcmp(verb, "input"))
 		type(payload, order.bytes + order.length - payload);
 	else if (!strcmp(verb, "kill"))
@@ -322,7 +322,7 @@ static void serve(void)
 		report_device_events();
 		if (ready > 0) {
 			forward_kernel_log(false);
-			for (int source = STDOUT; source <= ERRAND; source++)
+			for (int source = STDOUT; source <= SIDE_JOB; source++)
 				if (sources[source].revents)
 					forward_output(source);
 			if (sources[REQUESTS].revents)

@@ -1,6 +1,6 @@
 /*
  * @test iommufd: dirty tracking reports the pages that were written, each time anew
- * @iommu smmuv3 vtd
+ * @needs pci
  * @devices dma-engine
  * @modules vfio-pci iommufd
  */

@@ -1,6 +1,6 @@
 /*
  * @test iommufd moves a device between address spaces
- * @iommu smmuv3 vtd
+ * @needs pci
  * @devices dma-engine
  * @modules iommufd vfio-pci
  */

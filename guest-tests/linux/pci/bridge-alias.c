@@ -1,6 +1,6 @@
 /*
  * @test DMA from behind a PCI bridge is translated by the bridge's requester ID
- * @iommu smmuv3 vtd
+ * @needs pci
  * @devices iommu-testdev pci-bridge
  * @modules vfio-pci vfio_iommu_type1
  */

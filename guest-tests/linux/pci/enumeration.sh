@@ -1,5 +1,6 @@
 # @test Linux finds every PCI device where describe says, and places all its BARs
-# @iommu smmuv3 vtd
+# @needs pci
+# @when once
 for id in $(lab devices); do
 	bdf=$(lab get "$id" bdf 2>/dev/null) || continue
 	sysfs=$(lab get "$id" sysfs)

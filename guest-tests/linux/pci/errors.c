@@ -1,6 +1,7 @@
 /*
  * @test AER brings a device's errors through a switch to Linux, and to VFIO's error interrupt
- * @iommu smmuv3 vtd
+ * @needs pci
+ * @when once
  * @devices iommu-testdev
  * @modules vfio-pci vfio_iommu_type1
  * @allow AER|PCIe Bus Error|error status/mask|BadTLP|CmpltAbrt

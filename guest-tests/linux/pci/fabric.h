@@ -1,4 +1,4 @@
-/* What the tests of the PCI fabric share. They find their devices by the IDs in the boards' `linux.testDevices`. */
+/* What the tests of the PCI fabric share. They find their devices by the IDs in the boards' `linux.extraDevices`. */
 #ifndef IOMMULAB_FABRIC_H
 #define IOMMULAB_FABRIC_H
 

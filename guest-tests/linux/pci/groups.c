@@ -6,7 +6,7 @@
  * @test [pci-twin0 pci-twin1] the functions of a device without ACS share a group
  * @test [pci-acs0] a function with ACS has a group to itself
  * @test [pci-quirk pci-quirk-owner?] a function whose DMA has another's requester ID is grouped and mapped by that ID
- * @iommu smmuv3 vtd
+ * @needs pci
  * @devices iommu-testdev
  * @modules vfio-pci vfio_iommu_type1 pci-stub
  *

@@ -1,7 +1,7 @@
 /*
  * @test [unplug] a hot-plugged device does DMA, and leaves when the slot's button is pressed
  * @test [yank] a device that is pulled out while VFIO has it is let go, and its slot works again
- * @iommu smmuv3 vtd
+ * @needs pci
  * @devices root-port
  * @modules vfio-pci vfio_iommu_type1
  * @allow vfio-pci .*(Unable to change power state|device inaccessible|Relaying device request|not ready)

@@ -1,5 +1,6 @@
 # @test lspci decodes every function without complaint
-# @iommu smmuv3 vtd
+# @needs pci
+# @when once
 # @programs pciutils:lspci
 # @modules pci-pf-stub?
 decoded=/tmp/lspci.txt

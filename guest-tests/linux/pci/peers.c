@@ -2,7 +2,8 @@
  * @test [pci-twin0 pci-twin1 direct] without ACS, DMA between two functions goes round the IOMMU
  * @test [pci-acs0 pci-acs1 refused] with ACS, DMA between two functions goes to the IOMMU
  * @test [pci-switched pci-switched2 refused] with ACS, DMA across a switch goes to the IOMMU
- * @iommu smmuv3 vtd
+ * @needs pci
+ * @when once
  * @devices iommu-testdev
  * @modules vfio-pci vfio_iommu_type1
  */

@@ -2,7 +2,8 @@
  * @test [flr functionResets] a function level reset works through sysfs
  * @test [pm d3hotResets] a reset by way of D3hot works through sysfs
  * @test [bus busResets] a secondary bus reset works through sysfs
- * @iommu smmuv3 vtd
+ * @needs pci
+ * @when once
  * @devices iommu-testdev
  * @modules vfio-pci vfio_iommu_type1
  */

@@ -1,5 +1,5 @@
 # @test VFs appear past function 7 and on a further bus, each with its own group and reset
-# @iommu smmuv3 vtd
+# @needs pci
 # @devices dma-engine
 # @modules pci-pf-stub
 . pci.sh

@@ -3,6 +3,10 @@
  * @test [rescan] VT-d: a device is removed and found again more often than there are domain IDs
  * @test [plug] VT-d: a device is hot-plugged more often than there are domain IDs
  * @iommu vtd
+ * @needs domainIds<=64
+ * Linux takes up to a second for each device that it finds.
+ * @needs [rescan] domainIds<=16
+ * @needs [plug] domainIds<=16
  * @devices dma-engine
  * @modules vfio-pci vfio_iommu_type1
  * @timeout 600
@@ -64,11 +68,7 @@ int main(int argc, char **argv)
 	check_equal(argc, 2);
 	bool plugs = !strcmp(argv[1], "plug");
 	bool binds = !strcmp(argv[1], "bind");
-	/* Linux takes up to a second for each device that it finds. */
-	int most = binds ? 64 : 16;
 
-	if (ids > most)
-		skip("it needs a unit with domainIds of at most %d", most);
 	if (plugs && !strstr(lab("devices", "root-port"), "slot0"))
 		skip("the machine has no root port named slot0");
 	for (int round = 0; round < ids + EXTRA_ROUNDS; round++)

@@ -5,6 +5,9 @@
  * @test [walk-abort] VT-d: a mapping works again after its walk was aborted
  * @test [queue-overflow] VT-d: faults are reported again after the records have overflowed
  * @iommu vtd
+ * @needs [command-error] queuedInvalidation=true
+ * @needs [slow-invalidation] queuedInvalidation=true
+ * @needs [lost-invalidation] queuedInvalidation=true
  * @when thorough
  * @devices dma-engine
  * @modules vfio-pci vfio_iommu_type1
@@ -39,8 +42,6 @@ int main(int argc, char **argv)
 	bool hits_dma = !strcmp(kind, "walk-abort") || !strcmp(kind, "queue-overflow");
 
 	engine = engine_through_vfio(id, vfio.device);
-	if (!hits_dma && strcmp(fact(engine.iommu, "queuedInvalidation"), "true"))
-		skip("the unit has no invalidation queue");
 	if (!strcmp(kind, "lost-invalidation") && !engine_uses_ats(&engine))
 		skip("the device does not use ATS");
 	vfio_map(vfio, page, IOVA, PAGE, VFIO_READ_WRITE);

@@ -1,7 +1,7 @@
 /** An M4U and its larbs, as their driver reaches them. */
+import * as z from 'zod';
 import { addressOf, GiB, PAGE_SIZE } from '../../../../devices/core/bits.js';
 import { MILLISECOND } from '../../../../devices/core/clock.js';
-import type { JsonObject } from '../../../../devices/core/component.js';
 import {
   CPE_DONE,
   FAULT_BITS,
@@ -19,7 +19,14 @@ import {
 } from '../../../../iommu/m4u/layouts/registers.js';
 import { SOCS, type Soc, type SocName } from '../../../../iommu/m4u/layouts/socs.js';
 import { HardwareTimeout, pollUntil, RegisterWindow } from '../../bus.js';
+import type { FixedComponent } from '../../hardware.js';
 import type { DriverContext, FaultReport } from '../driver.js';
+
+const FIRMWARE = z.object({
+  soc: z.enum(Object.keys(SOCS) as SocName[]),
+  larbs: z.array(z.string()),
+  infracfg: z.string().optional(),
+});
 
 const FLUSH_TIMEOUT = MILLISECOND;
 const ALL_WALK_INTERRUPTS = 0x6f;
@@ -32,14 +39,14 @@ export class Hardware {
   private readonly larbs: Map<number, RegisterWindow>;
   private readonly protect: number;
 
-  constructor({ bus, base, firmware, machine, pages }: DriverContext) {
-    const properties = firmware.properties as { soc: SocName; larbs: string[]; infracfg?: string };
-    const windowOf = (entry: JsonObject): RegisterWindow => new RegisterWindow(bus, Number(entry.base));
-    const infracfg = (machine.blocks as JsonObject[]).find(({ id }) => id === properties.infracfg);
-    const larbs = (machine.larbs as JsonObject[]).filter(({ id }) => properties.larbs.includes(String(id)));
+  constructor({ bus, base, firmware, blocks, pages }: DriverContext) {
+    const properties = FIRMWARE.parse(firmware.properties);
+    const windowOf = (block: FixedComponent): RegisterWindow => new RegisterWindow(bus, block.base);
+    const infracfg = blocks.find(({ id }) => id === properties.infracfg);
+    const larbs = blocks.filter(({ id }) => properties.larbs.includes(id));
     this.soc = SOCS[properties.soc];
     this.registers = new RegisterWindow(bus, base);
-    this.larbs = new Map(larbs.map((larb) => [Number(larb.index), windowOf(larb)]));
+    this.larbs = new Map(larbs.map((larb) => [Number(larb.properties.index), windowOf(larb)]));
     this.fourGigabyteMode = !!infracfg && INFRA_MISC.fourGigabyteMode.of(windowOf(infracfg).read(INFRA_MISC)) === 1;
     this.protect = pages.allocate(PAGE_SIZE, { below: 4 * GiB });
   }

@@ -15,7 +15,7 @@ export function standaloneContext(
   bus: HostBus,
   base: number,
   ram: { readonly base: number; readonly size: number },
-  facts: { firmware?: JsonObject; machine?: JsonObject; options?: JsonObject } = {},
+  facts: { options?: JsonObject } = {},
 ): StandaloneContext {
   const context: StandaloneContext = {
     id: 'iommu',
@@ -24,7 +24,7 @@ export function standaloneContext(
     pages: new PageAllocator(bus, [ram]),
     interrupts: { onLine: () => undefined, allocateMessage: () => undefined },
     firmware: {},
-    machine: {},
+    blocks: [],
     options: {},
     ...facts,
     faults: [],

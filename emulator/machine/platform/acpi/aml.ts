@@ -1,5 +1,5 @@
 /** The few terms of AML (ACPI 6.5, §20.2) and resource descriptors (§6.4) that our SSDT needs. */
-import { ascii, integer, type Bytes } from './table.js';
+import { ascii, integer, type Bytes } from '../../../../devices/core/acpi.js';
 
 /** An opcode and its contents, with their length, which counts its own bytes. */
 function sized(opcode: Bytes, ...parts: Bytes[]): Bytes {

@@ -8,7 +8,7 @@ import { poll, type Poller } from './poll.js';
 import { Session } from './session.js';
 
 const VERSION = 1;
-const ERRANDS: RequestName[] = ['topology', 'vfs', 'detach', 'reattach', 'reset', 'plug', 'unplug'];
+const GUEST_REQUESTS: RequestName[] = ['topology', 'vfs', 'detach', 'reattach', 'reset', 'plug', 'unplug'];
 const INCIDENTS_A_REQUEST = 500;
 /** Walks are fetched before anyone asks for them, so that they can still be read when the machine has gone. */
 const WALKS_A_POLL = 20;
@@ -32,7 +32,7 @@ export class Live extends Session {
     () => void this.end(),
   );
   /** A connection's requests are served in turn, and those that wait for a guest must not hold up a pause. */
-  private readonly errands = new Connection(
+  private readonly guestConnection = new Connection(
     () => undefined,
     () => undefined,
   );
@@ -53,7 +53,7 @@ export class Live extends Session {
   /** An answer that comes when another machine is shown is an error. */
   async ask<Name extends RequestName>(request: Name, details: ArgumentsOf<Name> & object): Promise<ResultOf<Name>> {
     const machine = this.status?.machine;
-    const result = await (ERRANDS.includes(request) ? this.errands : this.connection).ask(request, {
+    const result = await (GUEST_REQUESTS.includes(request) ? this.guestConnection : this.connection).ask(request, {
       ...details,
       machine,
     });

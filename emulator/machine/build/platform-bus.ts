@@ -1,14 +1,14 @@
 /** Places the components that are not on PCI: their addresses, their interrupt lines and their way to memory. */
-import { alignUp, formatSize, PAGE_SIZE } from '../../devices/core/bits.js';
-import type { Board } from '../../devices/core/board.js';
-import type { PlatformComponent } from '../../devices/core/component.js';
-import type { DmaRequest, DmaRoute, DmaStatus } from '../../devices/core/dma.js';
-import { InputError } from '../../devices/core/errors.js';
-import type { InterruptLine, Trigger } from '../../devices/core/interrupts.js';
-import { TracedMmio } from '../../devices/core/traced-mmio.js';
-import type { MasterPort } from '../../iommu/common/iommu.js';
-import type { Architecture } from './platform/architecture.js';
-import type { Range } from './file/schema.js';
+import { alignUp, formatSize, PAGE_SIZE } from '../../../devices/core/bits.js';
+import type { Board } from '../../../devices/core/board.js';
+import type { PlatformComponent } from '../../../devices/core/component.js';
+import type { DmaRequest, DmaRoute, DmaStatus } from '../../../devices/core/dma.js';
+import { InputError } from '../../../devices/core/errors.js';
+import type { InterruptLine, Trigger } from '../../../devices/core/interrupts.js';
+import { TracedMmio } from '../../../devices/core/traced-mmio.js';
+import type { MasterPort } from '../../../iommu/common/iommu.js';
+import type { InterruptRouting } from '../platform/platform.js';
+import type { Range } from '../file/schema.js';
 
 /** So that a kernel with 64 KiB pages can give each device to a different user. */
 const DEVICE_ALIGNMENT = 16 * PAGE_SIZE;
@@ -26,13 +26,13 @@ export class MasterRoute implements DmaRoute {
 export class PlatformBus {
   constructor(
     private readonly board: Board,
-    private readonly architecture: Architecture,
+    private readonly routing: InterruptRouting,
     private readonly window: Range | undefined,
   ) {}
 
   interrupt(owner: string, name: string, trigger: Trigger): InterruptLine {
     const taken = new Set(this.board.interrupts.lines.map((line) => line.number));
-    for (const [first, last] of this.architecture.lines[trigger]) {
+    for (const [first, last] of this.routing.lines[trigger]) {
       for (let number = first; number <= last; number++) {
         if (!taken.has(number)) return this.board.interrupts.wire(owner, name, number, trigger);
       }

@@ -2,15 +2,17 @@
  * An IOAPIC (Intel 82093AA, with the EOI register of version 0x20) for our INTx lines. The messages of QEMU's own
  * cannot pass through our remapping unit.
  */
+import type { Board } from '../../../devices/core/board.js';
+import type { DmaRoute } from '../../../devices/core/dma.js';
 import { PAGE_SIZE, pageOf } from '../../../devices/core/bits.js';
 import { DmaChannel } from '../../../devices/core/dma-channel.js';
 import type { InterruptLine } from '../../../devices/core/interrupts.js';
 import { address, bit, bits, bytesOf, layout } from '../../../devices/core/layout.js';
 import type { MmioHandler } from '../../../devices/core/mmio.js';
-import { INTERRUPT_RANGE } from '../../../iommu/vtd/layouts/interrupts.js';
-import { unitsOf } from '../../machine/platform/acpi/dmar.js';
-import type { AddedIoApic } from '../../machine/platform/acpi/platform.js';
-import type { Machine } from '../../machine/machine.js';
+
+/** Where the local APICs take messages. */
+export const MSI_BASE = 0xfee00000;
+export const OUR_IOAPIC = { id: 1, sourceId: 0xf0f8, size: PAGE_SIZE, firstGsi: 24 } as const;
 
 const OFFSET = { select: 0x00, window: 0x10, eoi: 0x40 };
 const INDEX = { id: 0, version: 1, firstEntry: 0x10 };
@@ -29,29 +31,20 @@ const ENTRY = layout({
   Upper: address(63, 48, 4),
 });
 
-export class IoApic implements MmioHandler, AddedIoApic {
-  readonly id = 1;
-  readonly sourceId = 0xf0f8;
-  readonly size = PAGE_SIZE;
-  readonly firstGsi = 24;
+export class IoApic implements MmioHandler {
   private select = 0;
   private readonly entries = Array.from({ length: PINS }, () => ENTRY.encode({ Mask: true }));
   private readonly levels = new Array<boolean>(PINS).fill(false);
   private readonly channel: DmaChannel;
 
-  constructor(
-    machine: Machine,
-    readonly base: number,
-  ) {
-    const route = unitsOf(machine).at(-1)?.unit ?? machine.memory;
-    const { pending, trace } = machine;
+  constructor({ memory, pending, trace }: Board, base: number, route: DmaRoute) {
     this.channel = new DmaChannel({ id: 'ioapic', pending, trace }, route, () => undefined);
-    this.channel.request.streamId = this.sourceId;
-    machine.memory.mapMmio('ioapic', base, this.size, this);
+    this.channel.request.streamId = OUR_IOAPIC.sourceId;
+    memory.mapMmio('ioapic', base, OUR_IOAPIC.size, this);
   }
 
   setLine({ number, level }: InterruptLine): void {
-    const pin = number - this.firstGsi;
+    const pin = number - OUR_IOAPIC.firstGsi;
     if (pin < 0 || pin >= PINS) return;
     this.levels[pin] = level;
     this.deliver(pin);
@@ -60,7 +53,7 @@ export class IoApic implements MmioHandler, AddedIoApic {
   read(offset: number): number {
     const { select } = this;
     if (offset !== OFFSET.window) return offset === OFFSET.select ? select : 0;
-    if (select === INDEX.id) return this.id << 24;
+    if (select === INDEX.id) return OUR_IOAPIC.id << 24;
     if (select === INDEX.version) return ((PINS - 1) << 16) | VERSION;
     return this.entries[(select - INDEX.firstEntry) >> 1]?.[select & 1] ?? 0;
   }
@@ -93,6 +86,6 @@ export class IoApic implements MmioHandler, AddedIoApic {
     ENTRY.RemoteIrr.set(entry, ENTRY.Level.isSet(entry));
     const data = Uint32Array.of(ENTRY.Vector.get(entry) | (ENTRY.DeliveryMode.get(entry) << 8));
     const offset = ENTRY.Upper.get(entry) + ENTRY.DestinationMode.get(entry);
-    this.channel.write(pageOf(INTERRUPT_RANGE.base), offset, bytesOf(data));
+    this.channel.write(pageOf(MSI_BASE), offset, bytesOf(data));
   }
 }

@@ -1,31 +1,39 @@
 /** The root complex as an ACPI host bridge (PCI Firmware Specification 3.3, chapter 4). */
+import type { InterruptSource } from '../../../../iommu/common/firmware.js';
 import { MiB } from '../../../../devices/core/bits.js';
 import type { PciSection } from '../../file/pci-schema.js';
 import * as aml from './aml.js';
-import { PCI_SEGMENT, type AddedIoApic } from './platform.js';
-import { integer, table, type AcpiTable, type Bytes } from './table.js';
+import { integer, table, type AcpiTable, type Bytes } from '../../../../devices/core/acpi.js';
 
 const HOST_BRIDGE_OSC = '33db4d5b-1ff7-401c-9657-7441c03dd766';
 const UNRECOGNIZED_UUID = 0b100;
 const SLOTS = 32;
 
-export function mcfg({ ecam, buses }: PciSection): AcpiTable {
-  return table(
-    'MCFG',
-    1,
-    [integer(0, 8), integer(ecam, 8), integer(PCI_SEGMENT, 2), [0, buses - 1], integer(0, 4)].flat(),
-  );
+/** An IOAPIC that the board's own MADT does not list. */
+export interface AddedIoApic extends InterruptSource {
+  readonly base: number;
+  readonly size: number;
+  readonly firstGsi: number;
+}
+
+export function mcfg({ ecam, buses }: PciSection, segment: number): AcpiTable {
+  return table('MCFG', 1, [integer(0, 8), integer(ecam, 8), integer(segment, 2), [0, buses - 1], integer(0, 4)].flat());
 }
 
 /** @param gsis Those of the four INTx lines. */
-export function ssdt(pci: PciSection, gsis: readonly number[], ioapic: AddedIoApic | undefined): AcpiTable {
+export function ssdt(
+  pci: PciSection,
+  segment: number,
+  gsis: readonly number[],
+  ioapic: AddedIoApic | undefined,
+): AcpiTable {
   const { ecam, buses, window, window64 } = pci;
   const bridge = aml.device(
     'ILAB',
     aml.name('_HID', aml.string('PNP0A08')),
     aml.name('_CID', aml.string('PNP0A03')),
     aml.name('_UID', aml.string('iommulab')),
-    aml.name('_SEG', aml.number(PCI_SEGMENT)),
+    aml.name('_SEG', aml.number(segment)),
     aml.name('_BBN', aml.number(0)),
     aml.name(
       '_CRS',

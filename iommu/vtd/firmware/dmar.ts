@@ -1,12 +1,10 @@
 /** The DMA remapping reporting table (VT-d 4.1, chapter 8). */
-import { InputError } from '../../../../devices/core/errors.js';
-import { parseDevfn } from '../../../../devices/pci/bdf.js';
-import { RemappingUnit } from '../../../../iommu/vtd/unit.js';
-import type { ComponentFacts } from '../../facts.js';
-import type { Machine } from '../../machine.js';
-import { RID_COUNT, type PciSection } from '../../file/pci-schema.js';
-import { PCI_SEGMENT, type IoApic } from './platform.js';
-import { integer, table, type AcpiTable, type Bytes } from './table.js';
+import { InputError } from '../../../devices/core/errors.js';
+import { parseDevfn } from '../../../devices/pci/bdf.js';
+import { integer, table, type AcpiTable, type Bytes } from '../../../devices/core/acpi.js';
+import { RID_COUNT } from '../../../devices/pci/id-map.js';
+import type { AcpiContext, AcpiDescription, DevicePlace, InterruptSource, PlacedUnit } from '../../common/firmware.js';
+import type { RemappingUnit } from '../unit.js';
 
 const STRUCTURE = { DRHD: 0, RMRR: 1, ATSR: 2 };
 const SCOPE = { endpoint: 1, hierarchy: 2, ioapic: 3 };
@@ -14,36 +12,37 @@ const INTR_REMAP = 1;
 const INCLUDE_PCI_ALL = 1;
 const ALL_PORTS = 1;
 
-export interface ReportedUnit {
-  readonly id: string;
-  readonly base: number;
-  readonly unit: RemappingUnit;
+interface ReportedUnit extends PlacedUnit<RemappingUnit> {
   /** The ids of its endpoints and bridges. */
   readonly scopes: readonly string[];
   /** It has every device that no other unit names. */
   readonly includesAll: boolean;
 }
 
-/** In the table's order. The last one takes the messages of the IOAPICs. */
-export function unitsOf(machine: Machine): ReportedUnit[] {
-  const { iommus } = machine.describe();
-  const { scoped, rest } = scopesOf(machine.description.pci, iommus.at(0)?.id);
-  const units = iommus.map(({ id, type, base }) => {
-    const unit = machine.component(id);
-    if (!(unit instanceof RemappingUnit)) throw new InputError(`ACPI tables cannot describe ${id}, which is a ${type}`);
-    const includesAll = id === rest;
-    const scopes = includesAll ? [] : [...scoped].flatMap(([scope, iommu]) => (iommu === id ? [scope] : []));
-    return { id, base: Number(base), unit, scopes, includesAll };
-  });
-  checkNesting(machine, scoped);
-  return units.sort((a, b) => Number(a.includesAll) - Number(b.includesAll));
+export function describeInAcpi(placed: readonly PlacedUnit<RemappingUnit>[], context: AcpiContext): AcpiDescription {
+  const { scoped, rest } = scopesOf(context.pci, placed.at(0)?.id);
+  checkNesting(context.devices, scoped);
+  // The unit for all other devices must come last. It also takes the messages of the IOAPICs.
+  const units = placed
+    .map((each): ReportedUnit => {
+      const includesAll = each.id === rest;
+      const scopes = includesAll ? [] : [...scoped].flatMap(([scope, iommu]) => (iommu === each.id ? [scope] : []));
+      return { ...each, scopes, includesAll };
+    })
+    .sort((a, b) => Number(a.includesAll) - Number(b.includesAll));
+  return {
+    tables: [dmar(units, context)],
+    reservedMemory: units.flatMap(({ unit }) => unit.features.rmrrs),
+    interruptRoute: units.at(-1)?.unit,
+  };
 }
 
-export function dmar(machine: Machine, units: readonly ReportedUnit[], ioapics: readonly IoApic[]): AcpiTable {
-  const devices = new Map(machine.describe().devices.map((device) => [device.id, device]));
+function dmar(units: readonly ReportedUnit[], context: AcpiContext): AcpiTable {
+  const { pci, ioapics } = context;
+  const devices = new Map(context.devices.map((device) => [device.id, device]));
   // A default device that --device has left out takes its part of the table with it.
   const scopesFor = (ids: readonly string[]): Bytes => ids.flatMap((id) => deviceScope(devices.get(id)));
-  const segment = integer(PCI_SEGMENT, 2);
+  const segment = integer(context.segment, 2);
   const features = units.map(({ unit }) => unit.features);
   const remaps = features.every(({ interruptRemapping }) => interruptRemapping);
 
@@ -60,7 +59,7 @@ export function dmar(machine: Machine, units: readonly ReportedUnit[], ioapics: 
       return scopes.length > 0 ? structure(STRUCTURE.RMRR, [0, 0], segment, range, scopes) : [];
     });
 
-  const withAts = machine.description.pci?.ats ? features.filter(({ ats }) => ats) : [];
+  const withAts = pci?.ats ? features.filter(({ ats }) => ats) : [];
   const allPorts = withAts.some(({ atsRootPorts }) => !atsRootPorts);
   const ports = allPorts ? [] : scopesFor(withAts.flatMap(({ atsRootPorts = [] }) => atsRootPorts));
   const atsr =
@@ -71,10 +70,7 @@ export function dmar(machine: Machine, units: readonly ReportedUnit[], ioapics: 
 }
 
 /** The unit of each scope in `pci.iommuMap`, and the one for all the rest. */
-function scopesOf(
-  pci: PciSection | undefined,
-  first: string | undefined,
-): { scoped: Map<string, string>; rest?: string } {
+function scopesOf(pci: AcpiContext['pci'], first: string | undefined): { scoped: Map<string, string>; rest?: string } {
   const scoped = new Map<string, string>();
   if (!pci?.iommuMap) return { scoped, rest: first };
   if (pci.iommuMapMask !== RID_COUNT - 1) throw new InputError('a DMAR table cannot express pci.iommuMapMask');
@@ -89,8 +85,8 @@ function scopesOf(
 }
 
 /** A bridge's scope is all that is behind it, with no exceptions. */
-function checkNesting(machine: Machine, scoped: ReadonlyMap<string, string>): void {
-  const parents = new Map(machine.describe().devices.map(({ id, bus }) => [id, bus as string | undefined]));
+function checkNesting(devices: readonly DevicePlace[], scoped: ReadonlyMap<string, string>): void {
+  const parents = new Map(devices.map(({ id, bus }) => [id, bus]));
   for (const [scope, iommu] of scoped) {
     for (let bridge = parents.get(scope); bridge !== undefined; bridge = parents.get(bridge)) {
       if ((scoped.get(bridge) ?? iommu) === iommu) continue;
@@ -109,13 +105,13 @@ function scopeEntry(type: number, id: number, bus: number, devfns: readonly numb
   return [type, 6 + 2 * devfns.length, 0, 0, id, bus, ...devfns.flatMap((devfn) => [devfn >> 3, devfn & 7])];
 }
 
-function deviceScope(device: ComponentFacts | undefined): Bytes {
+function deviceScope(device: DevicePlace | undefined): Bytes {
   if (!device) return [];
   if (!device.path) throw new InputError(`a DMAR table cannot name ${device.id}, which is not a PCI device`);
-  const path = (device.path as string[]).map((step) => parseDevfn(step) ?? 0);
+  const path = device.path.map((step) => parseDevfn(step) ?? 0);
   return scopeEntry(device.secondaryBus === undefined ? SCOPE.endpoint : SCOPE.hierarchy, 0, 0, path);
 }
 
-function ioapicScope({ id, sourceId }: IoApic): Bytes {
+function ioapicScope({ id, sourceId }: InterruptSource): Bytes {
   return scopeEntry(SCOPE.ioapic, id, sourceId >> 8, [sourceId & 0xff]);
 }

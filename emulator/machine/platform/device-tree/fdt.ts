@@ -1,7 +1,7 @@
 /** Writes a tree of nodes as a flattened device tree blob (Devicetree Specification, chapter 5). */
-import type { DeviceTreeNode, DeviceTreeValue, Reference } from '../../../devices/core/device-tree.js';
-import { InputError } from '../../../devices/core/errors.js';
-import { suggest } from '../../../devices/core/suggest.js';
+import type { DeviceTreeNode, DeviceTreeValue, Reference } from '../../../../devices/core/device-tree.js';
+import { InputError } from '../../../../devices/core/errors.js';
+import { suggest } from '../../../../devices/core/suggest.js';
 
 const MAGIC = 0xd00dfeed;
 const VERSION = 17;

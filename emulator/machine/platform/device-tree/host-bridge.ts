@@ -1,11 +1,11 @@
 /** The root complex as a generic ECAM host bridge in a device tree. */
-import { MiB } from '../../../devices/core/bits.js';
-import { cells64, reference, type DeviceTreeNode, type Reference } from '../../../devices/core/device-tree.js';
-import { InputError } from '../../../devices/core/errors.js';
-import type { InterruptLine } from '../../../devices/core/interrupts.js';
-import type { IdMap } from '../../../devices/pci/id-map.js';
-import { GIC_LABEL } from './device-tree.js';
-import { RID_COUNT, type PciSection } from '../file/pci-schema.js';
+import { MiB } from '../../../../devices/core/bits.js';
+import { cells64, reference, type DeviceTreeNode, type Reference } from '../../../../devices/core/device-tree.js';
+import { InputError } from '../../../../devices/core/errors.js';
+import type { InterruptLine } from '../../../../devices/core/interrupts.js';
+import { type IdMap, RID_COUNT } from '../../../../devices/pci/id-map.js';
+import type { PciAssembly } from '../../pci/assembly.js';
+import type { PciSection } from '../../file/pci-schema.js';
 
 /** The first cell of a PCI address. */
 const SPACE = { memory32: 0x02000000, prefetchable64: 0x43000000 };
@@ -24,20 +24,17 @@ function mapProperties(name: string, { ranges, mask }: IdMap<string>): Record<st
   };
 }
 
-function interruptMap(lines: readonly InterruptLine[]): Cells {
+function interruptMap(lines: readonly InterruptLine[], gic: Reference): Cells {
   return [0, 1, 2, 3].flatMap((slot) =>
     [0, 1, 2, 3].flatMap((pin) => [
       ...[slot << SLOT_SHIFT, 0, 0, pin + 1],
-      ...[reference(GIC_LABEL), 0, 0, SPI, lines[(slot + pin) % 4].number, LEVEL_HIGH],
+      ...[gic, 0, 0, SPI, lines[(slot + pin) % 4].number, LEVEL_HIGH],
     ]),
   );
 }
 
-export function hostBridgeNode(
-  { ecam, buses, window, window64, ats, msiMap }: PciSection,
-  maps: { readonly iommu: IdMap<string>; readonly msi: IdMap<string> },
-  lines: readonly InterruptLine[],
-): DeviceTreeNode {
+export function hostBridgeNode({ section, maps, lines }: PciAssembly, gic: Reference): DeviceTreeNode {
+  const { ecam, buses, window, window64, ats, msiMap } = section;
   if (maps.iommu.ranges.some(({ scope }) => scope !== undefined)) {
     throw new InputError('a device tree cannot express the scopes in pci.iommuMap; give ranges of requester IDs');
   }
@@ -58,7 +55,7 @@ export function hostBridgeNode(
       '#interrupt-cells': 1,
       ranges: [...range(SPACE.memory32, window), ...(window64 ? range(SPACE.prefetchable64, window64) : [])],
       'interrupt-map-mask': [3 << SLOT_SHIFT, 0, 0, 7],
-      'interrupt-map': interruptMap(lines),
+      'interrupt-map': interruptMap(lines, gic),
       'dma-coherent': true,
       'ats-supported': ats,
       ...mapProperties('iommu-map', maps.iommu),

@@ -1,18 +1,25 @@
 /** The device tree of an Arm machine: its own components, and the CPU, GIC and UART that QEMU's `virt` board lends. */
-import { cells64, reference, type DeviceTreeNode } from '../../../devices/core/device-tree.js';
-import { InputError } from '../../../devices/core/errors.js';
+import { cells64, reference, type DeviceTreeNode } from '../../../../devices/core/device-tree.js';
+import { CONTROL_SIZE } from '../../../../devices/endpoints/control/control.js';
 import { flatten } from './fdt.js';
-import type { Machine } from '../machine.js';
-import type { Part } from '../part.js';
+import { hostBridgeNode } from './host-bridge.js';
+import type { Machine } from '../../machine.js';
+import type { Part } from '../../part.js';
 
-export interface DeviceTreeOptions {
+/** How the tree names a CPU and its timer. */
+interface Core {
+  readonly compatible: string;
+  readonly timer: string;
+}
+
+export interface TreeOptions {
   readonly cpus?: number;
-  /** Further nodes under the root. */
-  readonly nodes?: readonly DeviceTreeNode[];
+  /** The control device's address. */
+  readonly control?: number;
 }
 
 /** Labels have a colon, which no component's id has. */
-export const GIC_LABEL = 'virt:gic';
+const GIC_LABEL = 'virt:gic';
 const UART_CLOCK_LABEL = 'virt:uart-clock';
 
 const GIC = { distributor: 0x08000000, cpuInterface: 0x08010000, size: 0x10000 };
@@ -36,13 +43,12 @@ function located(name: string, base: number, size: number, node: Omit<DeviceTree
   return { ...node, name: `${name}@${base.toString(16)}`, properties };
 }
 
-function cpuNodes(machine: Machine, count: number): DeviceTreeNode[] {
-  const is64 = machine.description.cpu === 'arm64';
+function cpuNodes(core: Core, count: number): DeviceTreeNode[] {
   const cpus = Array.from({ length: count }, (_, index) => ({
     name: `cpu@${index}`,
     properties: {
       device_type: 'cpu',
-      compatible: is64 ? 'arm,armv8' : 'arm,cortex-a15',
+      compatible: core.compatible,
       reg: index,
       'enable-method': 'psci',
     },
@@ -54,7 +60,7 @@ function cpuNodes(machine: Machine, count: number): DeviceTreeNode[] {
     {
       name: 'timer',
       properties: {
-        compatible: is64 ? 'arm,armv8-timer' : 'arm,armv7-timer',
+        compatible: core.timer,
         interrupts: TIMER_PPIS.flatMap((ppi) => [PPI, ppi, timerFlags]),
         'always-on': true,
       },
@@ -62,7 +68,7 @@ function cpuNodes(machine: Machine, count: number): DeviceTreeNode[] {
   ];
 }
 
-function gicNode({ description: { msiControllers }, architecture }: Machine): DeviceTreeNode {
+function gicNode({ description: { msiControllers }, platform }: Machine): DeviceTreeNode {
   const share = Math.floor(MSI_IDS.count / msiControllers.length);
   return located('interrupt-controller', GIC.distributor, GIC.size, {
     label: GIC_LABEL,
@@ -75,7 +81,7 @@ function gicNode({ description: { msiControllers }, architecture }: Machine): De
       ranges: true,
     },
     children: msiControllers.map(({ id, base }, index) =>
-      located('v2m', base, architecture.msi.size, {
+      located('v2m', base, platform.interrupts.msi.size, {
         label: id,
         properties: {
           compatible: 'arm,gic-v2m-frame',
@@ -126,11 +132,8 @@ function partNodes(machine: Machine, { id, platform }: Part): DeviceTreeNode[] {
   return [{ ...node.bus, properties: { ...node.bus.properties, ...ADDRESS_CELLS, ranges: true }, children: [placed] }];
 }
 
-export function deviceTreeBlob(machine: Machine, { cpus = 1, nodes = [] }: DeviceTreeOptions = {}): Buffer {
-  const { name, cpu, ram } = machine.description;
-  if (machine.architecture.firmware !== 'device-tree') {
-    throw new InputError(`${name} has an ${cpu} CPU, so ACPI tables describe it, not a device tree`);
-  }
+export function virtTree(machine: Machine, core: Core, { cpus = 1, control }: TreeOptions = {}): Buffer {
+  const { name, ram } = machine.description;
   return flatten({
     name: '',
     properties: {
@@ -141,12 +144,14 @@ export function deviceTreeBlob(machine: Machine, { cpus = 1, nodes = [] }: Devic
     },
     children: [
       ...ram.map(({ base, size }) => located('memory', base, size, { properties: { device_type: 'memory' } })),
-      ...cpuNodes(machine, cpus),
+      ...cpuNodes(core, cpus),
       gicNode(machine),
       ...uartNodes(),
       ...[...machine.parts.values()].flatMap((part) => partNodes(machine, part)),
-      ...(machine.pci ? [machine.pci.deviceTree()] : []),
-      ...nodes,
+      ...(machine.pci ? [hostBridgeNode(machine.pci, reference(GIC_LABEL))] : []),
+      ...(control === undefined
+        ? []
+        : [located('control', control, CONTROL_SIZE, { properties: { compatible: 'iommulab,control' } })]),
     ],
   });
 }
