@@ -1,9 +1,9 @@
 /** What every model on one machine shares. */
 import { AddressSpace } from './address-space.js';
 import { Clock } from './clock.js';
+import type { Context } from './component.js';
 import { PendingDma } from './dma.js';
 import { InterruptHub } from './interrupts.js';
-import type { Shortcuts } from './shortcuts.js';
 import { Trace } from './trace.js';
 
 export interface Board {
@@ -12,8 +12,6 @@ export interface Board {
   readonly trace: Trace;
   readonly pending: PendingDma;
   readonly memory: AddressSpace;
-  /** @internal */
-  readonly shortcuts: Shortcuts;
   readonly interrupts: InterruptHub;
 }
 
@@ -22,5 +20,9 @@ export function createBoard(seed = 0): Board {
   const trace = new Trace(clock);
   const pending = new PendingDma(clock);
   const memory = new AddressSpace(clock, pending);
-  return { seed, clock, trace, pending, memory, shortcuts: memory.shortcuts, interrupts: new InterruptHub(trace) };
+  return { seed, clock, trace, pending, memory, interrupts: new InterruptHub(trace) };
+}
+
+export function contextOn({ seed, clock, trace, pending, memory }: Board, id: string): Context {
+  return { id, seed, clock, trace, pending, untranslated: memory };
 }
