@@ -85,8 +85,6 @@ async function run(name: string, flags: RunFlags): Promise<void> {
   const stopped = untilSignal();
   const keepAlive = setInterval(() => undefined, 2 ** 30);
   printLine('ready');
-  // The first cache entries live long, from which V8 would conclude that all do, and put them into the old heap.
-  (await import('node:v8')).setFlagsFromString('--no-allocation-site-pretenuring');
   await stopped;
   clearInterval(keepAlive);
   for (const server of [monitor, qtest, assigned]) server?.close();

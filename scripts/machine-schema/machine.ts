@@ -4,7 +4,7 @@ import type { ComponentType } from '../../devices/core/component.js';
 import { pciPlacement } from '../../emulator/machine/file/pci-schema.js';
 import { BLOCK_TYPES, DEVICE_TYPES, IOMMU_TYPES } from '../../emulator/machine/registry.js';
 import { ENTRY_KEYS, FORMAT_VERSION, machineSchema } from '../../emulator/machine/file/schema.js';
-import { DEFINITIONS, sentences, toJsonSchema, type JsonSchema } from './convert.js';
+import { DEFINITIONS, sentences, toJsonSchema, type JsonSchema } from './values.js';
 
 const [IOMMUS, BLOCKS] = [IOMMU_TYPES, BLOCK_TYPES];
 
@@ -124,7 +124,7 @@ export function machineJsonSchema(): JsonSchema {
     title: 'iommulab machine file',
     ...file,
     properties,
-    required: ['version', ...required],
+    required,
     // Only a file with modules can have device types of its own.
     if: { required: ['modules'] },
     else: {

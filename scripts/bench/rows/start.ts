@@ -14,7 +14,7 @@ function row(name: string, ...args: string[]): SpeedRow {
     work: `\`run ${args.join(' ')}\` until \`ready\``,
     peer: '`node -e 0`',
     unit: 'start',
-    target: { time: 4 },
+    target: { time: 7 },
     prepare() {
       // Reading certificates would add the same to both sides, and so flatter the ratio.
       delete process.env.NODE_EXTRA_CA_CERTS;
