@@ -4,7 +4,7 @@ import { chmodSync, readdirSync, readFileSync, rmSync, writeFileSync } from 'nod
 import { basename, join, resolve } from 'node:path';
 import { build } from 'esbuild';
 import { parse } from 'yaml';
-import { BOARDS, PAGE, root, sourcesIn } from './setup.js';
+import { BOARDS, COMMAND, PAGE, root, sourcesIn } from './setup.js';
 
 /** @type {import('esbuild').BuildOptions} */
 const common = { absWorkingDir: root, format: 'esm', platform: 'node', target: 'node20', sourcemap: true };
@@ -93,4 +93,4 @@ const licences = [...bundled].map((folder) => {
 writeFileSync(join(root, 'dist/THIRD-PARTY-LICENSES.txt'), licences.join('\n\n'));
 // The bundled scenarios stay separate files that import the package by its name, as a user's do.
 await build({ ...common, entryPoints: sourcesIn('guest-tests'), outbase: '.', outdir: 'dist' });
-chmodSync(join(root, 'dist/iommulab.cjs'), 0o755);
+chmodSync(COMMAND, 0o755);

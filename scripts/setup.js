@@ -6,6 +6,8 @@ import { join } from 'node:path';
 import { fileURLToPath } from 'node:url';
 
 export const root = fileURLToPath(new URL('..', import.meta.url));
+/** The built command, as package.json names it. */
+export const COMMAND = join(root, JSON.parse(readFileSync(join(root, 'package.json'), 'utf8')).bin.iommulab);
 /** The monitor's page, which is built for browsers. */
 export const PAGE = 'emulator/monitor/page';
 export const BOARDS = 'emulator/machine/boards';
@@ -55,10 +57,7 @@ export function setUp() {
   once('node_modules/.installed-from', readFileSync(join(root, 'package-lock.json')), () =>
     run('Installing dependencies', 'npm', ['ci', '--ignore-scripts', '--include=dev', '--loglevel=error']),
   );
-  const sources = [
-    'scripts/build.js',
-    ...['devices', 'iommu', 'emulator', 'guest-tests'].flatMap(sourcesIn),
-  ];
+  const sources = ['scripts/build.js', ...['devices', 'iommu', 'emulator', 'guest-tests'].flatMap(sourcesIn)];
   sources.push(...readdirSync(join(root, PAGE), { recursive: true, encoding: 'utf8' }).map((name) => join(PAGE, name)));
   sources.push(...readdirSync(join(root, BOARDS)).map((name) => join(BOARDS, name)));
   const versions = sources.map((name) => `${name} ${statSync(join(root, name)).mtimeMs}`);

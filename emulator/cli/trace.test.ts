@@ -6,13 +6,11 @@ import { join } from 'node:path';
 import { crc32 } from 'node:zlib';
 import { beforeAll, expect, test, vi } from 'vitest';
 import { killOnExit, temporaryFolder } from '../util/cleanup.js';
-import { packagePath } from '../util/paths.js';
 import { decodeAll } from '../host/testing/eventful-run.js';
 import { startRun } from '../util/testing/run.js';
-import { iommulab } from '../util/testing/command.js';
+import { COMMAND, iommulab } from '../util/testing/command.js';
 
 const folder = temporaryFolder().path;
-const COMMAND = packagePath('dist/iommulab.cjs');
 const RECORD = ['test', 'an unmapped page stops', '--machine', 'all', '--seed', '3', '--trace'];
 const bytesOf = (name) => readFileSync(join(folder, name));
 const trace = (...args) => iommulab(['trace', ...args], folder);

@@ -5,8 +5,8 @@ import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { expect, onTestFinished, test, vi } from 'vitest';
 import { killOnExit, temporaryFolder } from '../util/cleanup.js';
-import { packagePath } from '../util/paths.js';
 import { addressIn, listenTo } from './testing.js';
+import { COMMAND } from '../util/testing/command.js';
 
 const PATIENCE = { timeout: 300_000, interval: 50 };
 
@@ -19,7 +19,7 @@ test("under Linux the monitor stops the CPUs, and reads and changes the guest's 
   onTestFinished(folder.remove);
   writeFileSync(join(folder.path, 'script.sh'), SCRIPT);
   const args = 'linux smmuv3 --device root-port --device dma-engine,id=pf --run script.sh --monitor 0 --paused';
-  const child = spawn(process.execPath, [packagePath('dist/iommulab.cjs'), ...args.split(' ')], { cwd: folder.path });
+  const child = spawn(process.execPath, [COMMAND, ...args.split(' ')], { cwd: folder.path });
   onTestFinished(killOnExit(child));
   const ended = once(child, 'close');
   let [stdout, stderr] = ['', ''];

@@ -5,9 +5,9 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { WebSocket } from 'ws';
 import { type Run, startRun } from '../util/testing/run.js';
 import { decodeMessagePack } from '../util/msgpack.js';
-import { packagePath } from '../util/paths.js';
 import { MonitorClient } from './client.js';
 import type { MachineEvent, Notice, Reply } from './protocol.js';
+import { COMMAND } from '../util/testing/command.js';
 
 export function addressIn(stderr: string): string | undefined {
   return /^iommulab: monitor at (\S+)\n/m.exec(stderr)?.[1];
@@ -83,7 +83,7 @@ export function monitorCommand(
   options: { cwd?: string; env?: NodeJS.ProcessEnv } = {},
 ): Promise<{ status: number | null; stdout: string; stderr: string }> {
   return new Promise((done) => {
-    const command = [packagePath('dist/iommulab.cjs'), 'monitor', ...args];
+    const command = [COMMAND, 'monitor', ...args];
     const child = execFile(process.execPath, command, options, (_, stdout, stderr) =>
       done({ status: child.exitCode, stdout, stderr }),
     );

@@ -5,7 +5,7 @@ import { afterAll, describe, expect, test } from 'vitest';
 import { hex } from '../../devices/core/bits.js';
 import { temporaryFolder } from '../util/cleanup.js';
 import { startRun } from '../util/testing/run.js';
-import { iommulab } from '../util/testing/command.js';
+import { COMMAND, iommulab } from '../util/testing/command.js';
 import { createMachine, decodeKernelLog, formatExplanation, Host, saveSnapshot } from '../index.js';
 import { boardNames } from '../machine/file/file.js';
 import { monitorCommand } from '../monitor/testing.js';
@@ -192,7 +192,7 @@ describe('the command', () => {
       expect(iommulab(['explain', address, 'edu', '0']).status).toBe(2);
       const listed = await monitorCommand([address, 'map', 'edu0']);
       const env = { IOMMULAB_MONITOR: address };
-      const command = [packagePath('dist/iommulab.cjs'), 'explain', '-', 'edu0'];
+      const command = [COMMAND, 'explain', '-', 'edu0'];
       expect(spawnSync(process.execPath, command, { env, encoding: 'utf8' })).toMatchObject({ ...listed, status: 0 });
     } finally {
       run.close();
@@ -202,7 +202,7 @@ describe('the command', () => {
   test('decodes a log from a file with noise in it, from its argument and from standard input', () => {
     const path = join(folder.path, 'console.log');
     writeFileSync(path, Buffer.concat([Buffer.from('boot\xff\0\n', 'latin1'), Buffer.from(DMAR)]));
-    const piped = spawnSync(process.execPath, [packagePath('dist/iommulab.cjs'), 'explain'], { input: `\n${DMAR}` });
+    const piped = spawnSync(process.execPath, [COMMAND, 'explain'], { input: `\n${DMAR}` });
     const { stdout } = iommulab(['explain', path]);
     expect(stdout).toMatch(/^line 2: vtd: [^]*00:02\.0/);
     expect([piped.stdout.toString(), iommulab(['explain', `\n${DMAR}`]).stdout]).toEqual([stdout, stdout]);

@@ -6,6 +6,7 @@ import { join } from 'node:path';
 import { killOnExit, temporaryFolder } from '../../emulator/util/cleanup.js';
 import { packagePath } from '../../emulator/util/paths.js';
 import { ended, succeeded, type Ended } from '../processes.js';
+import { COMMAND } from '../../emulator/util/testing/command.js';
 
 const ADDRESS = /http:\/\/127\.0\.0\.1:\d+\/\S*/;
 const DMESG = `[   12.345678] DMAR: DRHD: handling fault status reg 2
@@ -55,7 +56,7 @@ export class Reader {
   }
 
   private start(program: 'iommulab' | 'tsx', args: string[]): ChildProcessWithoutNullStreams {
-    const script = packagePath(program === 'tsx' ? 'node_modules/.bin/tsx' : 'dist/iommulab.cjs');
+    const script = program === 'tsx' ? packagePath('node_modules/.bin/tsx') : COMMAND;
     const env = { ...process.env, IOMMULAB_MONITOR: this.address };
     const child = spawn(process.execPath, [script, ...args], { cwd: this.folder, env });
     killOnExit(child);

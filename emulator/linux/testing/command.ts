@@ -5,8 +5,8 @@ import { once } from 'node:events';
 import { text } from 'node:stream/consumers';
 import type { Finding } from '../../../iommu/common/sanitizer.js';
 import type { TestResult } from '../../util/test-result.js';
-import { packagePath } from '../../util/paths.js';
 import { BOOT_TEST } from '../run.js';
+import { COMMAND } from '../../util/testing/command.js';
 
 export interface LinuxRun {
   readonly status: number | null;
@@ -22,7 +22,7 @@ export interface LinuxRun {
 
 /** Runs `iommulab linux ARGS --json`. It throws if no results come. */
 export async function runLinux(args: readonly string[]): Promise<LinuxRun> {
-  const child = spawn(process.execPath, [packagePath('dist/iommulab.cjs'), 'linux', ...args, '--json'], {
+  const child = spawn(process.execPath, [COMMAND, 'linux', ...args, '--json'], {
     stdio: ['ignore', 'pipe', 'pipe'],
   });
   const [stdout, stderr] = await Promise.all([text(child.stdout), text(child.stderr), once(child, 'close')]);

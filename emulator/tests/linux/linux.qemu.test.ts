@@ -9,6 +9,7 @@ import { temporaryFolder } from '../../util/cleanup.js';
 import { packagePath } from '../../util/paths.js';
 import { expectPassed, runLinux } from '../../linux/testing/command.js';
 import { debianKernel } from '../../linux/kernel/debian-kernel.js';
+import { COMMAND } from '../../util/testing/command.js';
 
 const folder = temporaryFolder();
 afterAll(folder.remove);
@@ -29,7 +30,7 @@ function file(name: string, contents: string) {
 }
 
 function start(args: string[], env = {}) {
-  const child = spawn(process.execPath, [packagePath('dist/iommulab.cjs'), 'linux', ...args], {
+  const child = spawn(process.execPath, [COMMAND, 'linux', ...args], {
     env: { ...process.env, ...env },
   });
   const output = { stdout: '', stderr: '' };

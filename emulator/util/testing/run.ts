@@ -4,7 +4,7 @@ import { once } from 'node:events';
 import { readdirSync, readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { killOnExit, temporaryFolder } from '../cleanup.js';
-import { packagePath } from '../paths.js';
+import { COMMAND } from './command.js';
 
 export interface Run {
   readonly pid: number;
@@ -22,7 +22,7 @@ export interface Run {
 /** Resolves when the command has printed `ready`, or has ended. */
 export async function startRun(...args: string[]): Promise<Run> {
   const folder = temporaryFolder();
-  const child = spawn(process.execPath, [packagePath('dist/iommulab.cjs'), 'run', ...args], {
+  const child = spawn(process.execPath, [COMMAND, 'run', ...args], {
     cwd: folder.path,
     stdio: ['ignore', 'pipe', 'pipe'],
   });

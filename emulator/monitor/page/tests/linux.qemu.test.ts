@@ -8,6 +8,7 @@ import { packagePath } from '../../../util/paths.js';
 import { decodeAll } from '../../../host/testing/eventful-run.js';
 import { launchChromium } from './chromium.js';
 import { visit } from './visit.js';
+import { COMMAND } from '../../../util/testing/command.js';
 
 test("the page follows Linux's groups, maps, DMA and faults, and outlives the run", async () => {
   const browser = await launchChromium();
@@ -27,7 +28,7 @@ test("the page follows Linux's groups, maps, DMA and faults, and outlives the ru
     '--run',
     'docs/examples/stray-dma.sh',
   ];
-  const child = spawn(process.execPath, ['dist/iommulab.cjs', ...args], { cwd: packagePath(), stdio: 'pipe' });
+  const child = spawn(process.execPath, [COMMAND, ...args], { cwd: packagePath(), stdio: 'pipe' });
   onTestFinished(killOnExit(child));
   const ended = once(child, 'close');
   let stderr = '';
