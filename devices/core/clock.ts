@@ -1,4 +1,5 @@
 /** The discrete-event clock. Time is in virtual nanoseconds and moves only when someone advances it. */
+import { Heap } from './heap.js';
 import type { State } from './state.js';
 
 export const MICROSECOND = 1e3;
@@ -56,7 +57,7 @@ export class Clock {
   now = 0;
   /** Called when a timer becomes the next one due, so that whoever ties this clock to the wall can wake earlier. */
   onEarlierDeadline: (() => void) | undefined;
-  private readonly heap: Timer[] = [];
+  private readonly heap = new Heap(precedes, placed);
   private sequence = 0;
   private running = false;
 
@@ -66,7 +67,7 @@ export class Clock {
 
   /** Infinity when no timer is armed. */
   get nextDeadline(): number {
-    return this.heap.length > 0 ? this.heap[0].deadline : Infinity;
+    return this.heap.first?.deadline ?? Infinity;
   }
 
   /**
@@ -77,8 +78,9 @@ export class Clock {
     if (this.running) return;
     this.running = true;
     try {
-      for (; budget > 0 && this.heap.length > 0 && this.heap[0].deadline <= time; budget--) {
-        const timer = this.heap[0];
+      for (; budget > 0; budget--) {
+        const timer = this.heap.first;
+        if (!timer || !(timer.deadline <= time)) break;
         this.now = Math.max(this.now, timer.deadline);
         this.unschedule(timer);
         timer.handler();
@@ -100,7 +102,7 @@ export class Clock {
 
   /** Advances to the next deadline; false if there is none. */
   step(): boolean {
-    if (this.heap.length === 0) return false;
+    if (!this.heap.first) return false;
     this.advanceTo(Math.max(this.now, this.nextDeadline));
     return true;
   }
@@ -112,7 +114,7 @@ export class Clock {
 
   /** Call it after every owner of a timer has been stored. */
   persist(state: State): void {
-    const orphan = this.heap.find((timer) => !timer.software && !state.isClaimed(timer));
+    const orphan = this.heap.items.find((timer) => !timer.software && !state.isClaimed(timer));
     state.check(!orphan, `nothing stores what the timer ${orphan?.name} is waiting for`);
     this.now = state.number('now', this.now);
     state.check(this.now < Infinity, 'the time is infinite');
@@ -122,36 +124,20 @@ export class Clock {
   insert(timer: Timer, deadline: number, sequence: number): void {
     timer.deadline = deadline;
     timer.sequence = sequence;
-    this.heap.push(timer);
-    this.settle(timer, this.heap.length - 1);
+    this.heap.add(timer);
     if (timer.heapIndex === 0) this.onEarlierDeadline?.();
   }
 
   unschedule(timer: Timer): void {
     if (!timer.armed) return;
-    const last = this.heap.pop();
-    if (last && last !== timer) this.settle(last, timer.heapIndex);
+    this.heap.removeAt(timer.heapIndex);
     timer.heapIndex = -1;
     timer.deadline = Infinity;
   }
+}
 
-  /** Puts a timer into the heap's slot `index`, and moves it up or down to where it belongs. */
-  private settle(timer: Timer, index: number): void {
-    const { heap } = this;
-    for (;;) {
-      let next = (index - 1) >> 1;
-      if (index === 0 || !precedes(timer, heap[next])) {
-        next = 2 * index + 1;
-        if (next + 1 < heap.length && precedes(heap[next + 1], heap[next])) next++;
-        if (next >= heap.length || !precedes(heap[next], timer)) break;
-      }
-      heap[index] = heap[next];
-      heap[index].heapIndex = index;
-      index = next;
-    }
-    heap[index] = timer;
-    timer.heapIndex = index;
-  }
+function placed(timer: Timer, index: number): void {
+  timer.heapIndex = index;
 }
 
 function precedes(a: Timer, b: Timer): boolean {
