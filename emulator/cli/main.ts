@@ -3,7 +3,7 @@ import { CommanderError } from 'commander';
 import { InputError, MissingToolError } from '../../devices/core/errors.js';
 import { causeOf } from '../util/files.js';
 import { cachePath } from '../util/paths.js';
-import { EXIT, printable } from './output.js';
+import { EXIT, printMessage } from './output.js';
 import { createProgram } from './program.js';
 
 const EXHAUSTED = ['ENOSPC', 'EDQUOT', 'ENOMEM', 'EMFILE', 'ENFILE'];
@@ -24,7 +24,7 @@ export async function main(): Promise<void> {
     }
     const refusal = asRefusal(error);
     if (!refusal) throw error;
-    process.stderr.write(`iommulab: ${printable(refusal.message)}\n`);
+    printMessage(refusal.message);
     process.exit(refusal instanceof InputError ? EXIT.badInput : EXIT.missingTool);
   } finally {
     process.off('beforeExit', abandon);
@@ -33,7 +33,7 @@ export async function main(): Promise<void> {
 
 /** Node would end in silence, and with a status that says that all is well. */
 function abandon(): void {
-  process.stderr.write('iommulab: a scenario or a module waits for a promise that nothing is left to settle\n');
+  printMessage('a scenario or a module waits for a promise that nothing is left to settle');
   process.exit(EXIT.failed);
 }
 

@@ -3,17 +3,13 @@ import { hex } from '../../devices/core/bits.js';
 import { InputError, MissingToolError } from '../../devices/core/errors.js';
 import { integer } from '../../devices/core/properties.js';
 import type { MonitorCommand } from './monitor.js';
-import { EXIT, printable, printJson, printLine } from './output.js';
+import { EXIT, printJson, printLine, printMessage } from './output.js';
 import type { TraceFlags } from './trace.js';
 import { check, type Dictionary } from '../machine/file/source.js';
 import { eventLine } from '../trace/text.js';
 import { MonitorClient, MonitorError } from '../monitor/client.js';
 import type { ArgumentsOf, Domain, EventFilter, ResultOf } from '../monitor/protocol.js';
 import { formatResult } from './monitor-text.js';
-
-function warn(text: string): void {
-  process.stderr.write(`iommulab: ${printable(text)}\n`);
-}
 
 function limitOf({ limit }: Dictionary): number {
   return limit === undefined ? Infinity : check(integer(1, Number.MAX_SAFE_INTEGER), limit, () => '--limit');
@@ -62,7 +58,7 @@ function followEvents(client: MonitorClient, args: Dictionary, json: boolean): P
         if (followed.has(machine)) continue;
         followed.add(machine);
         await client.request('subscribe', { ...filter, machine });
-        warn(`following ${machine}`);
+        printMessage(`following ${machine}`);
       }
     };
     process.stdout.on('drain', () => client.hold(false)).on('error', () => done());
@@ -102,7 +98,7 @@ export async function carryOut(address: string, name: MonitorCommand, args: Dict
     if (!(error instanceof MonitorError)) throw error;
     if (error.code === 'missing') throw new MissingToolError(error.message);
     if (error.code !== 'failed') throw new InputError(error.message);
-    warn(error.message);
+    printMessage(error.message);
     process.exitCode = EXIT.failed;
   } finally {
     client.close();

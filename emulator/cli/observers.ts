@@ -2,7 +2,7 @@
 import type { Finding } from '../../iommu/common/sanitizer.js';
 import type { Machine } from '../machine/machine.js';
 import type { MachineFlags } from './machine-options.js';
-import { EXIT, indent, jsonText, printable, writeOutput } from './output.js';
+import { EXIT, indent, jsonText, printable, writeOutput, printMessage } from './output.js';
 
 /** Follows a machine that has just been built. `label` tells its run from the others in a trace. */
 export type Observe = (machine: Machine, label?: string) => void;
@@ -37,7 +37,7 @@ async function traceFile(path: string, closeOnSignal: boolean): Promise<Observe>
   const writer = new TraceWriter(path, {
     onError({ message }) {
       failed = true;
-      process.stderr.write(`iommulab: ${printable(message)}; the trace stops here\n`);
+      printMessage(`${message}; the trace stops here`);
     },
   });
   if (closeOnSignal) (await import('../util/cleanup.js')).onExit((signal) => signal && writer.close());

@@ -32,6 +32,11 @@ export function printLine(text = ''): void {
   process.stdout.write(`${printable(text)}\n`);
 }
 
+/** A message of ours, on standard error. */
+export function printMessage(text: string): void {
+  process.stderr.write(`iommulab: ${printable(text)}\n`);
+}
+
 export function printJson(value: unknown): void {
   process.stdout.write(`${jsonText(value, 2)}\n`);
 }

@@ -9,7 +9,7 @@ import type { Assignment, Assignments } from '../vfio-user/assign.js';
 import { addMachineOptions, machineOptions, type MachineFlags } from './machine-options.js';
 import { addMonitorOptions, type MonitorFlags, startMonitor } from './monitor-options.js';
 import { observers } from './observers.js';
-import { EXIT, examples, printable, printLine } from './output.js';
+import { EXIT, examples, printLine, printMessage } from './output.js';
 
 interface RunFlags extends MachineFlags, MonitorFlags {
   readonly qtest?: string;
@@ -21,10 +21,6 @@ const NO_HOST = {
   qtest: 'a qtest client plays the CPU, so no driver of ours touches the machine',
   restored: 'a snapshot holds the hardware alone, in a state that the host stack does not know',
 };
-
-function report(message: string): void {
-  process.stderr.write(`iommulab: ${printable(message)}\n`);
-}
 
 function collectAssignment(text: string, earlier: Assignment[] = []): Assignment[] {
   const [, device, socket] = /^([^=]+)=(.+)$/s.exec(text) ?? [];
@@ -75,7 +71,8 @@ async function run(name: string, flags: RunFlags): Promise<void> {
   process.stderr.on('error', () => undefined);
 
   const { assign, qtest: qtestPath } = flags;
-  const assigned = assign && (await (await import('../vfio-user/assign.js')).assignDevices(machine, assign, report));
+  const assigned =
+    assign && (await (await import('../vfio-user/assign.js')).assignDevices(machine, assign, printMessage));
   const qtest = qtestPath === undefined ? undefined : await listenForQtest(qtestPath, machine, assigned);
   const controls = flags.monitor === undefined ? undefined : await controlsOf(machine, restored, assigned, qtest);
   if (flags.paused) await controls?.setPaused(true);
@@ -113,5 +110,5 @@ async function controlsOf(
     import('../monitor/host-controls.js'),
   ]);
   if (restored) return new Controls(machine, { wallClock: new WallClock(machine.clock) }, NO_HOST.restored);
-  return new HostControls(assigned ?? new Assignments(machine, report), qtest);
+  return new HostControls(assigned ?? new Assignments(machine, printMessage), qtest);
 }

@@ -10,7 +10,7 @@ import { isEvent, type RecordedEvent, type TraceRecord } from '../trace/records.
 import { Selection } from '../trace/selection.js';
 import { Summarizer, type Summary } from '../trace/summary.js';
 import { eventLine, formatTime } from '../trace/text.js';
-import { indent, jsonText, oneLine, printable, table } from './output.js';
+import { indent, jsonText, oneLine, printable, table, printMessage } from './output.js';
 import type { TraceFlags } from './trace.js';
 
 interface View {
@@ -46,7 +46,7 @@ export async function showTrace(path: string, flags: TraceFlags): Promise<void> 
       if (!(await flush())) return;
     }
     view ??= viewFor(path, flags, print);
-    if (cut !== undefined) process.stderr.write(`iommulab: ${printable(cut)}. All before the cut was read.\n`);
+    if (cut !== undefined) printMessage(`${cut}. All before the cut was read.`);
     selection.checkNames();
   } finally {
     view?.finish?.();

@@ -3,9 +3,11 @@
  * it is plain JSON: addresses and sizes are hex strings, and times are virtual nanoseconds.
  */
 import type { JsonObject } from '../../devices/core/component.js';
+import type { MappedRange } from '../explain/address-map.js';
 import type { Explanation } from '../machine/access.js';
 import type { Hex, Topology } from '../machine/topology-types.js';
 
+export type { MappedRange } from '../explain/address-map.js';
 export type { Device, Group, Hex, Topology } from '../machine/topology-types.js';
 
 /** Later releases of one version only add: requests, optional arguments, notices and fields. */
@@ -31,14 +33,6 @@ export interface Domain {
   label: string;
   kind: 'translated' | 'bypassed' | 'blocked';
   users: { device: string; pasid?: number }[];
-}
-
-export interface Mapping {
-  iova: Hex;
-  size: Hex;
-  physical: Hex;
-  read: boolean;
-  write: boolean;
 }
 
 /** An event as `iommulab trace --json` prints it. */
@@ -88,7 +82,7 @@ export interface Requests {
   /** `next` is the `from` of the next page, which may come after an empty one. */
   map: [
     On<{ device: string; pasid?: number; from?: Hex; limit?: number }>,
-    { kind: Domain['kind']; mappings: Mapping[]; next?: Hex },
+    { kind: Domain['kind']; mappings: MappedRange[]; next?: Hex },
   ];
   counters: [On<{ ids?: string[] }>, Counters];
   /** Over the whole run, oldest first, with the hits and misses of the IOMMUs' caches alone. */

@@ -48,3 +48,14 @@ export class TraceDecoder {
     return record;
   }
 }
+
+/** The records that each piece of a file completes. Each batch must be used up before the next is asked for. */
+export async function* decodeBatches(
+  pieces: AsyncIterable<Uint8Array>,
+  shownAs: string,
+): AsyncGenerator<Iterable<TraceRecord>, void> {
+  const decoder = new TraceDecoder(shownAs);
+  for await (const piece of pieces) yield decoder.push(piece);
+  const cut = decoder.finish();
+  if (cut) yield [cut];
+}

@@ -2,7 +2,7 @@
 import { createReadStream } from 'node:fs';
 import { InputError } from '../../devices/core/errors.js';
 import { causeOf } from '../util/files.js';
-import { TraceDecoder } from './decode.js';
+import { decodeBatches } from './decode.js';
 import type { TraceRecord } from './records.js';
 
 /**
@@ -13,14 +13,15 @@ export async function* readTrace(path: string): AsyncGenerator<TraceRecord, void
   for await (const batch of readBatches(path)) yield* batch;
 }
 
-/** As `readTrace`, without a promise for each record. Each batch must be used up before the next is asked for. */
-export async function* readBatches(path: string): AsyncGenerator<Iterable<TraceRecord>, void> {
-  const decoder = new TraceDecoder(path);
+/** As `readTrace`, without a promise for each record. */
+export function readBatches(path: string): ReturnType<typeof decodeBatches> {
+  return decodeBatches(piecesOf(path), path);
+}
+
+async function* piecesOf(path: string): AsyncGenerator<Uint8Array, void> {
   try {
-    for await (const piece of createReadStream(path)) yield decoder.push(piece as Buffer);
+    yield* createReadStream(path);
   } catch (error) {
     throw new InputError(`cannot read ${path}: ${causeOf(error)}`);
   }
-  const cut = decoder.finish();
-  if (cut) yield [cut];
 }

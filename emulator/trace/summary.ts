@@ -1,5 +1,5 @@
 /** Totals over the records of a trace, in bounded memory. */
-import type { TraceKind } from '../../devices/core/trace.js';
+import type { TraceEvent, TraceKind } from '../../devices/core/trace.js';
 import { isEvent, type CountersRecord, type RecordedEvent, type TraceRecord } from './records.js';
 
 const MAX_ROWS = 10_000;
@@ -27,6 +27,16 @@ class Tally<Column extends string> {
 
 type Rows<Column extends string> = ({ name: string } & Record<Column, number>)[];
 
+export const NO_TRANSFERS = { transfers: 0, faulted: 0, bytesRead: 0, bytesWritten: 0 };
+export type Transfers = typeof NO_TRANSFERS;
+
+/** Adds a transfer that has ended. */
+export function addTransfer(sums: Transfers, { status, write, length }: TraceEvent<'dma'>): void {
+  sums.transfers++;
+  if (status === 'done') sums[write ? 'bytesWritten' : 'bytesRead'] += length;
+  else sums.faulted++;
+}
+
 /** What `iommulab trace --summary --json` prints. Each list has its largest first. */
 export interface Summary {
   runs: number;
@@ -37,7 +47,7 @@ export interface Summary {
   kinds: Partial<Record<TraceKind, number>>;
   sources: Rows<'count'>;
   commands: Rows<'count'>;
-  dma: Rows<'transfers' | 'faulted' | 'bytesRead' | 'bytesWritten'>;
+  dma: Rows<keyof Transfers>;
   faults: Rows<'count'>;
   findings: Rows<'count'>;
   /** From the counters, so no filter on events applies. */
@@ -51,7 +61,7 @@ export class Summarizer {
   private readonly commands = new Tally({ count: 0 });
   private readonly faults = new Tally({ count: 0 });
   private readonly findings = new Tally({ count: 0 });
-  private readonly dma = new Tally({ transfers: 0, faulted: 0, bytesRead: 0, bytesWritten: 0 });
+  private readonly dma = new Tally(NO_TRANSFERS);
   private readonly caches = new Tally({ hits: 0, misses: 0 });
   private counters: CountersRecord['counters'] = {};
   private time = 0;
@@ -88,12 +98,7 @@ export class Summarizer {
     if (kind === 'command') this.commands.row(`${source} ${event.name}`).count++;
     if (kind === 'fault') this.faults.row(`${source} ${event.name} by ${event.device}`).count++;
     if (kind === 'finding') this.findings.row(`${source} ${event.rule}`).count++;
-    if (kind === 'dma' && event.status !== 'pending') {
-      const row = this.dma.row(source);
-      row.transfers++;
-      if (event.status === 'faulted') row.faulted++;
-      else row[event.write ? 'bytesWritten' : 'bytesRead'] += event.length;
-    }
+    if (kind === 'dma' && event.status !== 'pending') addTransfer(this.dma.row(source), event);
   }
 
   private addCaches(): void {

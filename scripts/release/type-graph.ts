@@ -59,7 +59,7 @@ class Describer {
   describe = (type: ts.Type): Type => {
     const { checker, describe } = this;
     if (type.isUnion()) return this.union(type);
-    if (type.isTypeParameter()) return 'T';
+    if (type.flags & ts.TypeFlags.TypeParameter) return 'T';
     if (type.isIntersection() && type.types.some((part) => !(part.flags & ts.TypeFlags.Object)))
       return { of: '&', args: type.types.map(describe) };
     if (!(type.flags & (ts.TypeFlags.Object | ts.TypeFlags.Intersection)))

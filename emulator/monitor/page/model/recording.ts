@@ -1,6 +1,6 @@
 /** Reads a trace file piece by piece. Of its runs it keeps one, and reads the file again for another. */
 import { messageOf } from '../../../../devices/core/errors.js';
-import { TraceDecoder } from '../../../trace/decode.js';
+import { decodeBatches } from '../../../trace/decode.js';
 import type { TraceRecord } from '../../../trace/records.js';
 import { Run } from './run.js';
 import { Session } from './session.js';
@@ -64,10 +64,7 @@ export class Recording extends Session {
     this.reading++;
   }
 
-  /** Ends early if `take` returns true. */
-  private async decode(take: (record: TraceRecord) => boolean): Promise<void> {
-    const { reading } = this;
-    const decoder = new TraceDecoder(this.name);
+  private async *slices(): AsyncGenerator<Uint8Array, void> {
     const { stream, size } = await this.open();
     const reader = stream.getReader();
     let done = 0;
@@ -75,8 +72,7 @@ export class Recording extends Session {
       for (let { value } = await reader.read(); value; { value } = await reader.read()) {
         for (let at = 0; at < value.length; at += SLICE_BYTES) {
           await nextTurn();
-          if (reading !== this.reading) return;
-          for (const record of decoder.push(value.subarray(at, at + SLICE_BYTES))) if (take(record)) return;
+          yield value.subarray(at, at + SLICE_BYTES);
           this.progress = (done + at) / size;
           this.changed();
         }
@@ -85,8 +81,15 @@ export class Recording extends Session {
     } finally {
       reader.cancel().catch(() => undefined);
     }
-    const cut = decoder.finish();
-    if (cut) take(cut);
+  }
+
+  /** Ends early if `take` returns true. */
+  private async decode(take: (record: TraceRecord) => boolean): Promise<void> {
+    const { reading } = this;
+    for await (const batch of decodeBatches(this.slices(), this.name)) {
+      if (reading !== this.reading) return;
+      for (const record of batch) if (take(record)) return;
+    }
   }
 
   /** Without `wanted`, it lists the runs and shows the first with a finding, or else the first with a fault. */

@@ -2,17 +2,10 @@
 import type { TraceKind } from '../../../../devices/core/trace.js';
 import { recordToJson } from '../../../trace/json.js';
 import { isEvent, type RecordedEvent, type StartRecord, type TraceRecord } from '../../../trace/records.js';
+import { addTransfer, NO_TRANSFERS, type Transfers } from '../../../trace/summary.js';
 import type { Topology } from '../../protocol.js';
 import { Activity, type Totals } from './activity.js';
 import { IncidentLog } from './incidents.js';
-
-export interface Transfers {
-  readonly device: string;
-  count: number;
-  bytesRead: number;
-  bytesWritten: number;
-  failed: number;
-}
 
 const MAX_DEVICES = 65_536;
 
@@ -25,10 +18,10 @@ export class Run {
   readonly activity = new Activity();
   readonly incidents = new IncidentLog();
   readonly kinds = new Map<TraceKind, number>();
-  readonly transfers = new Map<string, Transfers>();
+  readonly transfers = new Map<string, Transfers & { readonly device: string }>();
   topology: Topology;
   time: number;
-  private readonly bytes = { bytesRead: 0, bytesWritten: 0 };
+  private readonly all = { ...NO_TRANSFERS };
   private counters: Totals['counters'] = {};
 
   constructor(start: StartRecord) {
@@ -56,7 +49,8 @@ export class Run {
       const ids = new Set(this.topology.iommus.map(({ id }) => id));
       this.counters = Object.fromEntries(Object.entries(record.counters).filter(([id]) => ids.has(id)));
     }
-    this.activity.add({ at: this.time / 1e9, ...this.bytes, counters: this.counters });
+    const { bytesRead, bytesWritten } = this.all;
+    this.activity.add({ at: this.time / 1e9, bytesRead, bytesWritten, counters: this.counters });
   }
 
   private count(event: RecordedEvent): void {
@@ -65,12 +59,10 @@ export class Run {
       const entry = this.incidents.add(this.incidents.total + 1, recordToJson({ ...event, walk: undefined }));
       if (entry) entry.walk = asJson(event).walk;
     } else if (event.kind === 'dma' && event.status !== 'pending') {
-      const { device, length, write, status } = event;
-      const sums = this.transfers.get(device) ?? { device, count: 0, bytesRead: 0, bytesWritten: 0, failed: 0 };
+      const { device } = event;
+      const sums = this.transfers.get(device) ?? { device, ...NO_TRANSFERS };
       if (this.transfers.size < MAX_DEVICES) this.transfers.set(device, sums);
-      sums.count++;
-      if (status !== 'done') sums.failed++;
-      else for (const each of [sums, this.bytes]) each[write ? 'bytesWritten' : 'bytesRead'] += length;
+      for (const each of [sums, this.all]) addTransfer(each, event);
     }
   }
 }

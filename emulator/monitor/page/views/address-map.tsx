@@ -3,7 +3,7 @@ import type { VNode } from 'preact';
 import { useEffect, useMemo, useRef, useState } from 'preact/hooks';
 import { hex } from '../../../../devices/core/bits.js';
 import { messageOf } from '../../../../devices/core/errors.js';
-import type { Domain, Hex, Mapping } from '../../protocol.js';
+import type { Domain, Hex, MappedRange } from '../../protocol.js';
 import { unlessSame, type Live } from '../model/live.js';
 import { poll } from '../model/poll.js';
 import type { Question } from './explain-form.js';
@@ -14,7 +14,7 @@ import { Empty } from './panel.js';
 type User = Domain['users'][number];
 
 interface Page {
-  readonly mappings: Mapping[];
+  readonly mappings: MappedRange[];
   readonly next?: Hex;
 }
 
@@ -26,7 +26,7 @@ const WIDTH = 1000;
 const MARGIN = 0.5;
 
 async function readPage(live: Live, user: User, from: Hex): Promise<Page> {
-  const mappings: Mapping[] = [];
+  const mappings: MappedRange[] = [];
   let next: Hex | undefined = from;
   for (let count = 0; next && count < REQUESTS_A_PAGE && mappings.length < PAGE_SIZE; count++) {
     const part: Page = await live.ask('map', { ...user, from: next, limit: PAGE_SIZE - mappings.length });
@@ -36,17 +36,20 @@ async function readPage(live: Live, user: User, from: Hex): Promise<Page> {
   return { mappings, next };
 }
 
-function accessOf({ read, write }: Mapping): string {
+function accessOf({ read, write }: MappedRange): string {
   return `${read ? 'r' : ''}${write ? 'w' : ''}` || 'none';
 }
 
 const lastOf = (start: Hex, size: Hex): Hex => hex(BigInt(start) + BigInt(size) - 1n);
 
 /** Where each mapping lies on one side. Sizes and gaps go by their logarithm, or a page would not show beside a GiB. */
-function placesOn(side: 'iova' | 'physical', mappings: Mapping[]): { places: Map<Mapping, number[]>; ends: Hex[] } {
+function placesOn(
+  side: 'iova' | 'physical',
+  mappings: MappedRange[],
+): { places: Map<MappedRange, number[]>; ends: Hex[] } {
   const sorted = mappings.toSorted((a, b) => Number(BigInt(a[side]) - BigInt(b[side])));
   const weight = (bytes: bigint): number => Math.log2(1 + Number(bytes) / 4096);
-  const places = new Map<Mapping, number[]>();
+  const places = new Map<MappedRange, number[]>();
   let reached = BigInt(sorted[0][side]);
   let x = MARGIN;
   for (const mapping of sorted) {
@@ -63,10 +66,10 @@ function placesOn(side: 'iova' | 'physical', mappings: Mapping[]): { places: Map
   return { places, ends: [sorted[0][side], hex(reached - 1n)] };
 }
 
-function Ribbons({ mappings, selected }: { mappings: Mapping[]; selected?: Mapping }): VNode {
+function Ribbons({ mappings, selected }: { mappings: MappedRange[]; selected?: MappedRange }): VNode {
   const { above, below, shape, paths } = useMemo(() => {
     const [above, below] = [placesOn('iova', mappings), placesOn('physical', mappings)];
-    const shape = (mapping: Mapping): { bars: string; ribbon: string } => {
+    const shape = (mapping: MappedRange): { bars: string; ribbon: string } => {
       const [a, b] = above.places.get(mapping) ?? [];
       const [c, d] = below.places.get(mapping) ?? [];
       const ribbon = `M${a} 8C${a} 28 ${c} 28 ${c} 48H${d}C${d} 28 ${b} 28 ${b} 8z`;
@@ -137,7 +140,7 @@ export function AddressMap({ live, user, onExplain }: Props): VNode {
   if (!page) return <Empty>{failure ?? 'Reading the tables…'}</Empty>;
   const { mappings, next } = page;
   const selected = mappings.findIndex(({ iova }) => iova === chosen);
-  const select = ({ iova, read }: Mapping): void => {
+  const select = ({ iova, read }: MappedRange): void => {
     setChosen(iova);
     onExplain({ ...user, address: iova, write: !read });
   };

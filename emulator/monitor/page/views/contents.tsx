@@ -14,7 +14,7 @@ interface Props {
 }
 
 export function ContentsPanel({ run, device, onDevice }: Props): VNode {
-  const transfers = useMemo(() => [...run.transfers.values()].sort((a, b) => b.count - a.count), [run]);
+  const transfers = useMemo(() => [...run.transfers.values()].sort((a, b) => b.transfers - a.transfers), [run]);
   const tools = <span class="muted summary">a trace holds events, and no address maps</span>;
   return (
     <Panel area="contents" title="Recorded" tools={tools}>
@@ -41,8 +41,8 @@ export function ContentsPanel({ run, device, onDevice }: Props): VNode {
           {(each) => (
             <>
               <b>{each.device}</b>
-              <span>{formatCount(each.count)}</span>
-              <span class={each.failed > 0 ? 'failure' : undefined}>{formatCount(each.failed)}</span>
+              <span>{formatCount(each.transfers)}</span>
+              <span class={each.faulted > 0 ? 'failure' : undefined}>{formatCount(each.faulted)}</span>
               <span>{formatBytes(each.bytesRead)}</span>
               <span>{formatBytes(each.bytesWritten)}</span>
             </>
