@@ -1,4 +1,9 @@
-/** What a device can reach, from the hardware's own tables, so that it holds under any software. */
+/**
+ * What a device can reach, from the hardware's own tables, so that it holds under any software. It asks the IOMMU for
+ * the extent at a page, which is a mapping or a hole of any size, and goes on from its end. Extents that follow each
+ * other in both address spaces with the same rights are joined. A call makes a bounded number of walks, and says where
+ * the next should start.
+ */
 import { addressOf, hex, PAGE_COUNT, PAGE_SIZE } from '../../devices/core/bits.js';
 import type { Space } from '../../iommu/common/explanation.js';
 import type { Machine } from '../machine/machine.js';

@@ -1,4 +1,8 @@
-/** Finds IOMMU faults in text that was pasted from a kernel's log. */
+/**
+ * Finds IOMMU faults in text that was pasted from a kernel's log. It cuts the text into messages at line ends and
+ * timestamps, and strips known prefixes from each until none is left. Each IOMMU's decoder then reads the whole list,
+ * since one fault may take several messages, and the results are merged by line.
+ */
 import { stripVTControlCharacters } from 'node:util';
 import type { LoggedFault } from '../../iommu/common/explanation.js';
 import { IOMMU_TYPES } from '../machine/registry.js';

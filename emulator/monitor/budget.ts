@@ -1,4 +1,8 @@
-/** The monitor shares one thread with the machine. This is its share, however many clients ask for more. */
+/**
+ * The monitor shares one thread with the machine. This is its share, however many clients ask for more. It is a token
+ * bucket of milliseconds: credit grows with the wall clock, each piece of work is charged afterwards, and while the
+ * credit is negative the next piece waits.
+ */
 import { setImmediate as nextTurn, setTimeout as sleep } from 'node:timers/promises';
 
 const SHARE = 1 / 5;

@@ -1,4 +1,9 @@
-/** One client's subscription to one machine. In the machine's time, an event is only filtered, and queued or counted. */
+/**
+ * One client's subscription to one machine. In the machine's time, an event is only filtered, and queued or counted.
+ * The queue is sent later, in batches, whenever the connection is ready. Once it is full, the feed stops listening to
+ * the frequent kinds, so that the machine no longer makes those events, and works out how many were lost from the
+ * machine's own counts. The notice that empties the queue carries that number, and the feed listens again.
+ */
 import { Subscription } from 'rxjs';
 import { TRACE_KINDS, type Trace, type TraceEvent, type TraceKind } from '../../devices/core/trace.js';
 import { eventFilter, type TraceFilter } from '../trace/filter.js';

@@ -1,4 +1,7 @@
-/** A machine's first and latest faults and findings, each with the walk as it was at that moment. */
+/**
+ * A machine's first and latest faults and findings, each with the walk as it was at that moment. The first ones stay
+ * for good. Later ones take turns in a ring for each kind, where a new one replaces the oldest.
+ */
 import type { Subscription } from 'rxjs';
 import { InputError } from '../../devices/core/errors.js';
 import { type Explained, withWalks } from '../explain/incidents.js';

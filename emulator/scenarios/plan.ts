@@ -1,4 +1,9 @@
-/** Decides which scenario runs on which machine. */
+/**
+ * Decides which scenario runs on which machine. Each candidate board is built once with the user's options, to learn
+ * its IOMMUs and features; one that refuses the options drops out. A scenario then gets the first candidate that has
+ * what it needs, or with `--machine all` every such one, unless it brings a machine of its own. The runs are ordered by
+ * machine.
+ */
 import { dirname, resolve } from 'node:path';
 import { InputError } from '../../devices/core/errors.js';
 import { nearest } from '../../devices/core/suggest.js';

@@ -1,4 +1,8 @@
-/** Leaves no process, socket or temporary file behind, however this process ends. */
+/**
+ * Leaves no process, socket or temporary file behind, however this process ends. Clean-ups are kept on a stack, which
+ * runs at exit and on a signal. For the ends that run no handler, each file and child also has a shell command, which a
+ * watchdog process runs when its pipe from us closes.
+ */
 import { type ChildProcess, spawn } from 'node:child_process';
 import { mkdtempSync, rmSync } from 'node:fs';
 import type { Socket } from 'node:net';

@@ -1,3 +1,9 @@
+/**
+ * vfio-user messages on a socket that never blocks. A read takes the header, and then the size that the header names;
+ * it runs ahead by so little that any descriptors belong to its last message. After a message the channel may poll
+ * briefly for the next, and does so more rarely after each miss. What cannot be sent at once waits in a queue. While
+ * too many replies wait there, no more commands are read, and a peer that lets the queue grow further is dropped.
+ */
 import { closeSync } from 'node:fs';
 import { constants } from 'node:os';
 import { addon, POLL, systemError, WOULD_BLOCK } from '../native/addon.js';

@@ -1,4 +1,9 @@
-/** A client's mappings, as entries in the page tables that its device's IOMMU walks. */
+/**
+ * A client's mappings, as entries in the page tables that its device's IOMMU walks. Each mapping gets a free range of
+ * the machine's physical addresses, behind which the client's memory answers, and the host stack maps the client's
+ * addresses onto that range. The range is aligned so that large pages can be used. A mapping leaves out the IOMMU's
+ * reserved ranges, and is halved until its parts fit where no gap is large enough.
+ */
 import type { Region } from '../../devices/core/address-space.js';
 import { alignDown, formatSize, GiB, hex, MiB, PAGE_SIZE, pow2 } from '../../devices/core/bits.js';
 import type { DmaRequest, DmaRoute, DmaStatus } from '../../devices/core/dma.js';

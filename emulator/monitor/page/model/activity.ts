@@ -1,4 +1,8 @@
-/** Turns running totals into the rates that are plotted. */
+/**
+ * Turns running totals into the rates that are plotted. A rate is the difference between two neighbouring samples. When
+ * there are too many samples, the run so far is cut into equal spans of time, and only the last sample of each span
+ * stays.
+ */
 
 export interface Totals {
   /** In seconds. */
