@@ -6,8 +6,6 @@ import { BLOCK_TYPES, DEVICE_TYPES, IOMMU_TYPES } from '../../emulator/machine/r
 import { ENTRY_KEYS, FORMAT_VERSION, machineSchema } from '../../emulator/machine/file/schema.js';
 import { DEFINITIONS, sentences, toJsonSchema, type JsonSchema } from './values.js';
 
-const [IOMMUS, BLOCKS] = [IOMMU_TYPES, BLOCK_TYPES];
-
 /**
  * Descriptions of the format's own keys. They stand here, and not on the zod schemas as a model's do, because each
  * would cost every start of the command a copy of its schema.
@@ -17,14 +15,14 @@ const DESCRIPTIONS: Record<string, string> = {
   version: 'The version of the format',
   name: 'A name for reports',
   summary: 'One line for iommulab describe',
-  cpu: 'Decides the interrupt controller, and whether a device tree or ACPI describes the machine',
+  cpu: 'The architecture, which also decides the platform unless platform.type names one',
   modules: "Files with device types of your own, from this file's folder",
   ram: 'Ranges of memory',
   msiControllers: "Unless given there is one, msi0, at the CPU's usual place",
   blocks: 'The parts of a chip around an IOMMU, which are built first and in order',
   iommus: 'The IOMMUs',
   pci: 'The root complex; without it the machine has no PCIe',
-  platform: 'The bus of the devices that are not on PCI',
+  platform: 'What surrounds the CPU, and the bus of the devices that are not on PCI',
   'platform.window': 'The space for platform devices that name no base',
   devices: 'Endpoints and bridges, each after the bridge that it sits behind',
   defaultDevices: 'More devices, which any --device leaves out',
@@ -32,7 +30,8 @@ const DESCRIPTIONS: Record<string, string> = {
   'linux.modules': 'Kernel modules to load',
   'linux.append': 'Kernel arguments',
   'linux.qemuCpu': "QEMU's name for the CPU",
-  'linux.testDevices': 'Devices that join the default ones while guest tests run',
+  'linux.extraDevices': 'Devices that join the default ones while guest tests run',
+  'linux.testDevices': 'The older name of extraDevices',
   'linux.variants': 'One boot each with --thorough',
   'entry.id': 'Unless given, the type and a number',
   'entry.base': 'The address of its registers',
@@ -41,6 +40,7 @@ const DESCRIPTIONS: Record<string, string> = {
 };
 
 const DEVICE_LISTS = ['devices', 'defaultDevices'];
+const LINUX_DEVICE_LISTS = ['extraDevices', 'testDevices'];
 
 function reference(name: string): JsonSchema {
   return { $ref: `#/definitions/${name}` };
@@ -95,12 +95,12 @@ function oneOfTypes(types: readonly ComponentType<unknown>[]): JsonSchema {
 export function machineJsonSchema(): JsonSchema {
   const fixed = propertiesOf(ENTRY_KEYS.any, ENTRY_KEYS.fixed);
   const anywhere = propertiesOf(ENTRY_KEYS.any, ENTRY_KEYS.device);
-  const onPlatform = propertiesOf(ENTRY_KEYS.platformDevice, ...IOMMUS.map(({ master }) => master));
+  const onPlatform = propertiesOf(ENTRY_KEYS.platformDevice, ...IOMMU_TYPES.map(({ master }) => master));
   const onPci = propertiesOf(pciPlacement);
   const definitions = {
     ...DEFINITIONS,
-    block: { allOf: [oneOfTypes(BLOCKS), entrySchema(BLOCKS, fixed, ['base'])] },
-    iommu: { allOf: [oneOfTypes(IOMMUS), entrySchema(IOMMUS, fixed, ['base'])] },
+    block: { allOf: [oneOfTypes(BLOCK_TYPES), entrySchema(BLOCK_TYPES, fixed, ['base'])] },
+    iommu: { allOf: [oneOfTypes(IOMMU_TYPES), entrySchema(IOMMU_TYPES, fixed, ['base'])] },
     device: entrySchema(DEVICE_TYPES, { ...anywhere, ...onPlatform, ...onPci }, [], ({ pci, platform }) =>
       Object.keys({ ...anywhere, ...(platform && onPlatform), ...(pci && onPci) }),
     ),
@@ -109,16 +109,18 @@ export function machineJsonSchema(): JsonSchema {
 
   const { required = [], ...file } = toJsonSchema(machineSchema);
   const properties = described(file.properties, '');
-  const { testDevices } = properties.linux.properties ?? {};
+  const linux = properties.linux.properties ?? {};
   properties.version = { ...properties.version, enum: [FORMAT_VERSION, String(FORMAT_VERSION)] };
   properties.blocks.items = reference('block');
   properties.iommus.items = reference('iommu');
-  for (const list of [...DEVICE_LISTS.map((key) => properties[key]), testDevices]) list.items = reference('device');
+  for (const key of DEVICE_LISTS) properties[key].items = reference('device');
+  for (const key of LINUX_DEVICE_LISTS) linux[key].items = reference('device');
   // A key with nothing after it counts as left out.
   for (const [key, schema] of Object.entries(properties))
     if (!required.includes(key) && schema.type) schema.type = [schema.type, 'null'].flat();
 
-  const builtIn = reference('builtInDevices');
+  const builtIn = (keys: string[]): JsonSchema =>
+    Object.fromEntries(keys.map((key) => [key, reference('builtInDevices')]));
   return {
     $schema: 'http://json-schema.org/draft-07/schema#',
     title: 'iommulab machine file',
@@ -127,12 +129,7 @@ export function machineJsonSchema(): JsonSchema {
     required,
     // Only a file with modules can have device types of its own.
     if: { required: ['modules'] },
-    else: {
-      properties: {
-        ...Object.fromEntries(DEVICE_LISTS.map((key) => [key, builtIn])),
-        linux: { properties: { testDevices: builtIn } },
-      },
-    },
+    else: { properties: { ...builtIn(DEVICE_LISTS), linux: { properties: builtIn(LINUX_DEVICE_LISTS) } } },
     definitions,
   };
 }
