@@ -69,11 +69,11 @@ export default defineConfig(
   { files: ['**/*.test.ts'], rules: { '@typescript-eslint/no-non-null-assertion': 'off' } },
   {
     files: ['{devices,iommu,emulator}/**'],
-    ignores: ['**/*.test.ts', '**/testing.ts', '**/{testing,tests,*-tests}/**'],
+    ignores: ['**/*.test.ts', '**/testing.ts', '**/{testing,tests}/**'],
     rules: {
       '@typescript-eslint/no-restricted-imports': [
         'error',
-        { patterns: [{ regex: '/testing[./]|[/-]tests/', message: 'The product imports nothing that is for tests.' }] },
+        { patterns: [{ regex: '/testing[./]|/tests/', message: 'The product imports nothing that is for tests.' }] },
       ],
     },
   },
