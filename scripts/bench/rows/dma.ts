@@ -1,7 +1,6 @@
 /** DMA in process, from an endpoint's channel through the fabric and the IOMMU to RAM, beside a plain copy. */
 import assert from 'node:assert/strict';
 import { MiB, PAGE_SIZE, pageOf } from '../../../devices/core/bits.js';
-import type { SanitizeMode } from '../../../iommu/common/sanitizer.js';
 import type { Contest, Row, ScaleRow, Side, SpeedRow } from '../row.js';
 import { BOARDS, Rig } from './dma-rig.js';
 
@@ -16,8 +15,8 @@ const PAGES_IN_RUN = 2 ** 12;
  * A pass writes one buffer to each stretch of its length in turn, and then reads each into another. The peer is
  * TypedArray.set between the very same bytes, with every view made beforehand.
  */
-function contest(iommu: Iommu, sanitize: SanitizeMode, length: number, pageCount: number): Contest {
-  const rig = new Rig(BOARDS[iommu], { sanitize });
+function contest(iommu: Iommu, length: number, pageCount: number): Contest {
+  const rig = new Rig(BOARDS[iommu], {});
   const { machine, channel } = rig;
   const { first, pages } = rig.scatter(pageCount);
   const [source, sink] = [new Uint8Array(length), new Uint8Array(length)];
@@ -61,21 +60,9 @@ function onePage(iommu: Iommu): SpeedRow {
     peer: 'a plain copy of 4 KiB',
     unit: 'DMA',
     target: { time: 2 },
-    rounds: 601,
-    warmUp: 200,
-    prepare: () => contest(iommu, 'off', PAGE_SIZE, HOT_PAGES),
-  };
-}
-
-/** The sanitizer reads every descriptor behind a hit again, so this shows its price. */
-function sanitized(iommu: Iommu): SpeedRow {
-  return {
-    ...onePage(iommu),
-    name: `dma/sanitized/${iommu}`,
-    work: 'a translated 4 KiB DMA in process, hot TLB, with the sanitizer on',
-    target: undefined,
     rounds: 201,
-    prepare: () => contest(iommu, 'error', PAGE_SIZE, HOT_PAGES),
+    warmUp: 200,
+    prepare: () => contest(iommu, PAGE_SIZE, HOT_PAGES),
   };
 }
 
@@ -86,7 +73,7 @@ function scattered(iommu: Iommu): SpeedRow {
     work: '1 MiB DMA over scattered 4 KiB pages',
     peer: 'a plain copy of the same pages',
     target: { rate: 0.7 },
-    prepare: () => contest(iommu, 'off', MiB, MiB / PAGE_SIZE),
+    prepare: () => contest(iommu, MiB, MiB / PAGE_SIZE),
   };
 }
 
@@ -123,7 +110,6 @@ export const dmaSpeed: Row[] = [
   // The TLBs of the other two hold less than 1 MiB of pages.
   scattered('smmuv3'),
   scattered('vtd'),
-  ...IOMMUS.map(sanitized),
 ];
 
 export const dmaScale: Row[] = [cachedMappings('smmuv3'), cachedMappings('vtd')];
