@@ -164,7 +164,7 @@ export class AddressSpace implements DmaRoute {
   dma(request: DmaRequest): DmaStatus {
     const whole = request.length === PAGE_SIZE ? this.pages.view(request.page) : undefined;
     if (whole === undefined) return this.dmaToRegion(request);
-    this.pages.copy(request, request.write, request.start, whole);
+    this.pages.copy(request, whole);
     return 'done';
   }
 

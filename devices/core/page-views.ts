@@ -19,8 +19,9 @@ export class PageViews {
     return this.pages[place] === page ? this.views[place] : undefined;
   }
 
-  /** Copies between a page and a request's data at `start`. */
-  copy(request: DmaRequest, write: boolean, start: number, view: Uint8Array): void {
+  /** Copies between a page and a request's data. */
+  copy(request: DmaRequest, view: Uint8Array): void {
+    const { write, start } = request;
     if (write) {
       view.set(request.part(start, PAGE_SIZE));
       this.moved.written += PAGE_SIZE;

@@ -8,7 +8,7 @@ import type { State } from '../core/state.js';
 import type { Trace } from '../core/trace.js';
 import { TracedMmio } from '../core/traced-mmio.js';
 import type { PciBus } from './bus.js';
-import { logError, type Offender, type Severity } from './capabilities/errors.js';
+import { logError, type FailedRequest, type Severity } from './capabilities/errors.js';
 import { sameClaims, type Claim } from './claims.js';
 import { ConfigSpace } from './config-space.js';
 import type { ResetKind } from './endpoint.js';
@@ -122,7 +122,7 @@ export abstract class PciFunction implements Context, Component, DmaRoute {
     this.refresh();
   }
 
-  reportError(error: PciError, offender?: Offender): void {
+  reportError(error: PciError, offender?: FailedRequest): void {
     logError(this, error, offender);
   }
 

@@ -1,4 +1,11 @@
-/** Where a cache keeps its entries, so that neither a look-up nor an invalidation has to search. */
+/**
+ * Where a cache keeps its entries, so that neither a look-up nor an invalidation has to search.
+ *
+ * Entries are grouped by tag and then by size, and each such bucket maps an aligned key to its entry. A look-up tries
+ * the buckets of its tag, the smallest size first. An invalidation visits the buckets of each tag that it names, and in
+ * each walks its range or the bucket, whichever is shorter. A scope that would visit many tags, or that selects by
+ * marks, gets a grouping of its own shape, which is built on first use and kept up to date from then on.
+ */
 import type { CacheEntry, Labels, Scope } from './cache.js';
 import { RecentLookups } from './recent-lookups.js';
 import type { TagFormat } from './tags.js';

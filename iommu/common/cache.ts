@@ -1,4 +1,10 @@
-/** The one cache behind every TLB, walk cache and configuration cache. */
+/**
+ * The one cache behind every TLB, walk cache and configuration cache.
+ *
+ * An entry answers for an aligned range of keys under a tag, and keeps the descriptors that it came from. The cache
+ * mode decides how many entries stay, and whether an invalidation acts at once or at its sync. An observer hears of
+ * every fill, use and invalidation whatever the mode, which is how the sanitizer follows a cache.
+ */
 import { alignDown } from '../../devices/core/bits.js';
 import { Random } from '../../devices/core/random.js';
 import type { State } from '../../devices/core/state.js';
@@ -65,7 +71,7 @@ export interface CacheObserver<Value, TagField extends string> {
 }
 
 const ignore = (): void => undefined;
-export const DEAF_OBSERVER = {
+export const NO_OP_OBSERVER = {
   used: ignore,
   filled: ignore,
   invalidated: ignore,
@@ -220,7 +226,7 @@ export class Cache<Value, TagField extends string = never> {
     if (this.capacity !== 0) throw new RangeError(`${this.name} has entries of its own`);
     this.index = real.index;
     this.observer = {
-      ...DEAF_OBSERVER,
+      ...NO_OP_OBSERVER,
       used: (tag, key) => {
         const entry = this.peek(tag, key);
         if (entry) onHit(entry);

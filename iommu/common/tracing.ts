@@ -1,10 +1,17 @@
 /** The events that all IOMMUs give alike. */
 import { addressOf, join64, PAGE_COUNT, PAGE_SIZE } from '../../devices/core/bits.js';
+import type { Clock } from '../../devices/core/clock.js';
+import { Trace } from '../../devices/core/trace.js';
 import type { CacheOwner, Scope } from './cache.js';
 import type { Descriptor } from './descriptor.js';
 
 /** The keys of TLBs and walk caches are page numbers. Those of the other caches are IDs, which are no addresses. */
 const KEYED_BY_PAGE = /tlb|walk/i;
+
+/** The same owner with a trace that nobody hears, for the caches and readers of a dry run or an audit. */
+export function untraced<Owner extends { clock: Clock; trace: Trace }>(owner: Owner): Owner {
+  return { ...owner, trace: new Trace(owner.clock) };
+}
 
 export function traceWalk(
   { id, trace }: Pick<CacheOwner, 'id' | 'trace'>,

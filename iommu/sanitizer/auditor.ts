@@ -1,6 +1,5 @@
 /** One IOMMU's way to the sanitizer. With the sanitizer off it attaches to nothing and costs nothing. */
 import type { JsonObject } from '../../devices/core/component.js';
-import type { DmaRequest, DmaStatus } from '../../devices/core/dma.js';
 import type { Cache, CacheEntry } from '../common/cache.js';
 import type { Descriptor } from '../common/descriptor.js';
 import type { IommuContext } from '../common/iommu.js';
@@ -31,6 +30,9 @@ export interface AnyWatch {
   reused(slot: CacheEntry<unknown>, table: number, use: string): void;
 }
 
+/** Reports a rule that one register or command breaks by itself. `text` is a clause, which becomes the message. */
+export type Violate = (rule: Rule, section: string, text: string) => void;
+
 export const MAX_TABLES = 2 ** 16;
 
 export class Auditor {
@@ -60,11 +62,11 @@ export class Auditor {
   }
 
   /** Has `route` serve a request, with its device named in whatever is found meanwhile. */
-  serve(request: DmaRequest, route: (request: DmaRequest) => DmaStatus): DmaStatus {
+  serve<Request extends { device: string }, Answer>(request: Request, route: (request: Request) => Answer): Answer {
     this.device = request.device;
-    const status = route(request);
+    const answer = route(request);
     this.device = undefined;
-    return status;
+    return answer;
   }
 
   tagSpace(rules: TagRules): TagSpace {
@@ -91,6 +93,14 @@ export class Auditor {
       const lines = [message, ...(misses ? near : []), ...(needed ? [`Needed: ${needed}.`] : []), `See ${section}.`];
       return { message: lines.join('\n'), device: this.device, ...facts, nearMisses: misses, needed, section };
     });
+  }
+
+  /** @param numbers What to leave out of a text for its cause, so that texts which differ only in that fold into one. */
+  citing(specification: string, numbers: RegExp): Violate {
+    return (rule, section, text) =>
+      this.violation(rule, `${specification} ${section}`, text.replace(numbers, ''), () => ({
+        message: `${text[0].toUpperCase()}${text.slice(1)}.`,
+      }));
   }
 
   /** What a descriptor reads as now, if that differs. Memory that is gone reads as zero. */

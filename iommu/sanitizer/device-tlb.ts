@@ -1,5 +1,10 @@
-/** What the devices behind an IOMMU may hold in their own TLBs, as far as the IOMMU's answers tell. */
-import { addressOf, hex } from '../../devices/core/bits.js';
+/**
+ * What the devices behind an IOMMU may hold in their own TLBs, as far as the IOMMU's answers tell.
+ *
+ * Each translation that is granted goes under a watch, as if the device kept it until an ATS invalidation or a reset. A
+ * translated request names only a physical page, so a second cache leads from that page back to the grant, which then
+ * counts as used.
+ */
 import {
   translationCodec,
   type AtsInvalidation,
@@ -7,6 +12,7 @@ import {
   type Translation,
   type TranslationRequest,
 } from '../../devices/core/ats.js';
+import { addressOf, hex } from '../../devices/core/bits.js';
 import { NO_PASID, type DmaRequest } from '../../devices/core/dma.js';
 import type { State } from '../../devices/core/state.js';
 import { cacheFormat, type DescriptorFormat } from '../common/cache-format.js';

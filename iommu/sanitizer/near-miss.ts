@@ -1,8 +1,14 @@
-/** A cache's recent invalidations, and why each did not remove a given entry. */
+/**
+ * A cache's recent invalidations, and why each did not remove a given entry.
+ *
+ * The log is a ring of scopes. For a stale entry, each invalidation since the entry was last up to date is compared
+ * with it: it was never waited for, came too early, missed the range or named another tag. The misses are ranked by how
+ * much they say about the cause, and the best one chooses the rule of the finding.
+ */
 import type { State } from '../../devices/core/state.js';
 import { scopeCodec } from '../common/cache-format.js';
 import type { Scope } from '../common/cache.js';
-import type { Memory } from './policy.js';
+import type { Remembered } from './policy.js';
 import type { Rule } from './rules.js';
 import { formatLabels, formatTime, formatValue } from './wording.js';
 
@@ -62,11 +68,11 @@ export class InvalidationLog {
   }
 
   /** The best explanation first. */
-  nearMisses(memory: Memory<unknown>, tag: Readonly<Record<string, number>>): NearMiss[] {
+  nearMisses(remembered: Remembered<unknown>, tag: Readonly<Record<string, number>>): NearMiss[] {
     const misses = this.ring
-      .filter(({ number }) => number > memory.currentAt || number === memory.sparedBy)
+      .filter(({ number }) => number > remembered.currentAt || number === remembered.sparedBy)
       .flatMap((logged) => {
-        const verdict = this.judge(logged, memory, tag);
+        const verdict = this.judge(logged, remembered, tag);
         return verdict ? [{ logged, ...verdict }] : [];
       })
       .sort(
@@ -83,7 +89,7 @@ export class InvalidationLog {
 
   private judge(
     { number, scope, hit, passedOver }: Logged,
-    { entry, doomedBy, sparedBy, overtook }: Memory<unknown>,
+    { entry, doomedBy, sparedBy, overtook }: Remembered<unknown>,
     tag: Readonly<Record<string, number>>,
   ): { rule: Rule | undefined; why: string; gap: number } | undefined {
     if (number === doomedBy) {

@@ -42,7 +42,7 @@ export interface Policy<Value, TagField extends string> {
 }
 
 /** An entry as the sanitizer remembers it: for as long as the harshest legal hardware could. */
-export interface Memory<Value> {
+export interface Remembered<Value> {
   readonly entry: CacheEntry<Value>;
   /** The last device to use it. */
   device: string | undefined;
@@ -58,7 +58,7 @@ export interface Memory<Value> {
   suspectAt: number | undefined;
 }
 
-export type Shadow<Value, TagField extends string> = Cache<Memory<Value>, TagField>;
+export type Shadow<Value, TagField extends string> = Cache<Remembered<Value>, TagField>;
 
 /** The first descriptor behind an entry whose change matters. */
 export interface Staleness {

@@ -1,4 +1,10 @@
-/** Which page table each tag (an ASID, a VMID, a domain ID) stands for, and which devices it serves. */
+/**
+ * Which page table each tag (an ASID, a VMID, a domain ID) stands for, and which devices it serves.
+ *
+ * Each valid configuration binds its tag to a table, and counts as a user for as long as its descriptors read the same.
+ * When a tag is bound to another table, a remaining user of the old one means that the tag is shared. Otherwise,
+ * entries that are still cached under the tag mean that it was reused with no complete invalidation.
+ */
 import { hex } from '../../devices/core/bits.js';
 import type { State } from '../../devices/core/state.js';
 import type { DescriptorFormat } from '../common/cache-format.js';
@@ -17,7 +23,7 @@ export interface TagRules {
 /** The part of a cache's watch that a tag space needs. */
 export interface TaggedWatch {
   /** Forgets the entries of a tag, and says how many there were and why they may have survived. */
-  surrender(
+  forgetTag(
     tag: number,
     spare?: Labels,
   ): {
@@ -102,7 +108,7 @@ export class TagSpace {
   private rebind(tag: number, old: Binding, table: string, device: string, own?: Labels): void {
     const { name, section, remedy } = this.rules;
     const other = this.liveUser(old);
-    const left = this.watches.map((watch) => watch.surrender(tag, own));
+    const left = this.watches.map((watch) => watch.forgetTag(tag, own));
     const count = left.reduce((sum, each) => sum + each.count, 0);
     if (other !== undefined) {
       this.auditor.violation('tag-shared', section, 'two tables', () => ({

@@ -2,6 +2,11 @@
  * Follows one cache, and remembers each entry for as long as the harshest legal hardware could: nothing is evicted, an
  * invalidation acts at its sync, and a translation that is still in the tables is fetched again at once. What the
  * sanitizer finds therefore does not depend on the cache mode or on luck.
+ *
+ * The entries are kept in a shadow cache. At each use of an entry, and at each checkpoint, the descriptors behind it
+ * are compared with memory, and the model's policy judges any change. An invalidation marks the entries that it covers,
+ * and its sync drops them, apart from those that hardware could have fetched again. An entry that is out of date when
+ * it matters is reported, with the invalidations that came nearest to it.
  */
 import { addressOf, hex, PAGE_SIZE } from '../../devices/core/bits.js';
 import type { State } from '../../devices/core/state.js';
@@ -11,10 +16,10 @@ import { Cache, type CacheEntry, type CacheObserver, type Labels, type Scope } f
 import type { Occasion } from '../common/sanitizer.js';
 import { MAX_TABLES, type Auditor, type TableHolder } from './auditor.js';
 import { InvalidationLog, type NearMiss } from './near-miss.js';
-import type { CacheKind, Memory, Policy, Shadow, Staleness } from './policy.js';
+import type { CacheKind, Remembered, Policy, Shadow, Staleness } from './policy.js';
 import type { Rule } from './rules.js';
 import { shadowFormat } from './shadow-format.js';
-import type { TaggedWatch } from './tag-space.js';
+import type { TaggedWatch, TagSpace } from './tag-space.js';
 import { describeChange, formatLabels } from './wording.js';
 
 /** Past this, entries are forgotten at random, which can only lose findings. */
@@ -29,7 +34,13 @@ const NOUNS: Record<CacheKind, string> = {
   'interrupt-entry': 'interrupt entry cache',
 };
 
-type Slot<Value> = CacheEntry<Memory<Value>>;
+type Slot<Value> = CacheEntry<Remembered<Value>>;
+
+/** The watch on the TLB of one stage of translation, with the tags that the stage uses. */
+export interface StageWatch<Value, TagField extends string> {
+  readonly tags: TagSpace;
+  readonly tlb: Watch<Value, TagField> | undefined;
+}
 
 export class Watch<Value, TagField extends string> implements CacheObserver<Value, TagField>, TaggedWatch {
   private readonly shadow: Shadow<Value, TagField>;
@@ -58,14 +69,14 @@ export class Watch<Value, TagField extends string> implements CacheObserver<Valu
   used(tag: number, key: number): void {
     const slot = this.shadow.peek(tag, key);
     if (!slot) return;
-    const memory = slot.value;
-    const stale = this.stalenessOf(memory);
-    memory.device = this.auditor.device ?? memory.device;
-    if (stale?.change !== 'replaced' || this.policy.inReach?.(memory.entry) === false) return;
+    const remembered = slot.value;
+    const stale = this.stalenessOf(remembered);
+    remembered.device = this.auditor.device ?? remembered.device;
+    if (stale?.change !== 'replaced' || this.policy.inReach?.(remembered.entry) === false) return;
     if (this.translates) return this.report(slot, stale, 'the address has been mapped anew');
     // A device may run into a live update between the write and its invalidation, but not beyond the next sync.
-    memory.suspectAt ??= this.syncs;
-    if (this.syncs > memory.suspectAt) this.report(slot, stale, 'the device has gone on using it');
+    remembered.suspectAt ??= this.syncs;
+    if (this.syncs > remembered.suspectAt) this.report(slot, stale, 'the device has gone on using it');
   }
 
   filled(entry: CacheEntry<Value>): void {
@@ -88,16 +99,16 @@ export class Watch<Value, TagField extends string> implements CacheObserver<Valu
     const selected = this.shadow.select(scope);
     this.log.add(this.auditor.context.clock.now, scope, selected.length > 0);
     for (const slot of selected) {
-      const memory = slot.value;
-      if (memory.doomedBy !== undefined) continue;
+      const remembered = slot.value;
+      if (remembered.doomedBy !== undefined) continue;
       const refetched =
-        this.policy.tags?.isLive(slot.tag) === true || this.policy.refetches?.(scope, memory.entry) === true;
-      const stale = refetched || this.policy.needsBreak ? this.stalenessOf(memory) : undefined;
-      memory.overtook = this.policy.staleAtSource?.(memory.entry);
-      if ((refetched && !stale) || memory.overtook) memory.sparedBy = this.log.count;
-      else memory.doomedBy = this.log.count;
+        this.policy.tags?.isLive(slot.tag) === true || this.policy.refetches?.(scope, remembered.entry) === true;
+      const stale = refetched || this.policy.needsBreak ? this.stalenessOf(remembered) : undefined;
+      remembered.overtook = this.policy.staleAtSource?.(remembered.entry);
+      if ((refetched && !stale) || remembered.overtook) remembered.sparedBy = this.log.count;
+      else remembered.doomedBy = this.log.count;
       if (refetched && stale?.change === 'replaced' && this.policy.needsBreak?.(stale.descriptor, stale.now)) {
-        this.reportMissingBreak(memory, stale);
+        this.reportMissingBreak(remembered, stale);
       }
     }
     if (this.unsynchronized.push(scope) > MAX_UNSYNCHRONIZED) this.synced();
@@ -142,7 +153,7 @@ export class Watch<Value, TagField extends string> implements CacheObserver<Valu
     this.unsynchronized = [];
   }
 
-  surrender(tag: number, spare?: Labels): ReturnType<TaggedWatch['surrender']> {
+  forgetTag(tag: number, spare?: Labels): ReturnType<TaggedWatch['forgetTag']> {
     const all = this.shadow.select({ cause: '', tag: this.shadow.unpack(tag) });
     const slots = spare ? all.filter((slot) => !hasMarks(slot, spare)) : all;
     const misses = slots.slice(0, 1).flatMap(({ value }) => this.nearMisses(value));
@@ -192,7 +203,7 @@ export class Watch<Value, TagField extends string> implements CacheObserver<Valu
   }
 
   private remember(entry: CacheEntry<Value>): Slot<Value> {
-    const memory = {
+    const remembered = {
       entry,
       device: undefined,
       currentAt: this.log.count,
@@ -201,11 +212,11 @@ export class Watch<Value, TagField extends string> implements CacheObserver<Valu
       suspectAt: undefined,
       overtook: undefined,
     };
-    return this.shadow.fill(entry.tag, entry.first, entry.span, memory, entry.provenance, entry.marks);
+    return this.shadow.fill(entry.tag, entry.first, entry.span, remembered, entry.provenance, entry.marks);
   }
 
   /** Whether a walk has only read again what is remembered. Its result then need not outlive the TLB's own entry. */
-  private repeats({ entry, doomedBy, sparedBy }: Memory<Value>, { provenance, marks }: CacheEntry<Value>): boolean {
+  private repeats({ entry, doomedBy, sparedBy }: Remembered<Value>, { provenance, marks }: CacheEntry<Value>): boolean {
     if (this.policy.kind !== 'tlb' || (doomedBy ?? sparedBy) !== undefined) return false;
     if (provenance.length === 0 || provenance.length !== entry.provenance.length) return false;
     if (!hasMarks(entry, marks)) return false;
@@ -218,27 +229,27 @@ export class Watch<Value, TagField extends string> implements CacheObserver<Valu
     return this.policy.inReach?.(entry) !== false;
   }
 
-  private outlives(memory: Memory<Value>): boolean {
+  private outlives(remembered: Remembered<Value>): boolean {
     return (
-      memory.doomedBy === undefined &&
-      this.policy.inReach?.(memory.entry) !== false &&
-      this.stalenessOf(memory) !== undefined
+      remembered.doomedBy === undefined &&
+      this.policy.inReach?.(remembered.entry) !== false &&
+      this.stalenessOf(remembered) !== undefined
     );
   }
 
-  private stalenessOf(memory: Memory<Value>): Staleness | undefined {
-    for (const descriptor of memory.entry.provenance) {
+  private stalenessOf(remembered: Remembered<Value>): Staleness | undefined {
+    for (const descriptor of remembered.entry.provenance) {
       const now = this.auditor.changeOf(descriptor);
-      const change = now && this.policy.judge(descriptor, now, memory.entry);
+      const change = now && this.policy.judge(descriptor, now, remembered.entry);
       if (now && change && change !== 'harmless') return { change, descriptor, now };
     }
-    memory.currentAt = this.log.count;
-    memory.suspectAt = undefined;
+    remembered.currentAt = this.log.count;
+    remembered.suspectAt = undefined;
     return undefined;
   }
 
-  private nearMisses(memory: Memory<Value>): NearMiss[] {
-    return this.log.nearMisses(memory, this.shadow.unpack(memory.entry.tag));
+  private nearMisses(remembered: Remembered<Value>): NearMiss[] {
+    return this.log.nearMisses(remembered, this.shadow.unpack(remembered.entry.tag));
   }
 
   private report(slot: Slot<Value>, { descriptor, now }: Staleness, when: string, given?: Rule): void {
@@ -259,20 +270,20 @@ export class Watch<Value, TagField extends string> implements CacheObserver<Valu
     });
   }
 
-  private reportMissingBreak(memory: Memory<Value>, { descriptor, now }: Staleness): void {
-    const { entry } = memory;
+  private reportMissingBreak(remembered: Remembered<Value>, { descriptor, now }: Staleness): void {
+    const { entry } = remembered;
     this.auditor.violation('break-before-make', this.policy.section, this.shadow.name, () => {
       const { lines, facts } = describeChange(descriptor, now);
       const headline = `The descriptor for ${this.nameOf(entry)} took a new valid value while the old one could be cached.`;
       return {
         message: [headline, ...lines].join('\n'),
         needed: `an invalid descriptor first, then ${this.policy.remedy(entry, this.shadow.unpack(entry.tag))}, and only then the new one`,
-        facts: { ...this.factsOf(memory), descriptor: facts },
+        facts: { ...this.factsOf(remembered), descriptor: facts },
       };
     });
   }
 
-  private factsOf({ entry, device }: Memory<Value>): { cache: string; device?: string; address?: string } {
+  private factsOf({ entry, device }: Remembered<Value>): { cache: string; device?: string; address?: string } {
     return { cache: this.shadow.name, device, ...(this.translates && { address: this.nameKey(entry.first) }) };
   }
 

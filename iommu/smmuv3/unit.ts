@@ -23,7 +23,7 @@ import { advertise, identify } from './interface/identity.js';
 import { Interrupts } from './interface/interrupts.js';
 import { CMDQ, CR0, CR0ACK, CR2, EVENTQ, GBPA, PRIQ, REGISTER_SPACE, REGISTERS } from './layouts/registers.js';
 import { Masters, type SmmuMaster } from './masters.js';
-import { violateThrough, type Parts } from './parts.js';
+import type { Parts } from './parts.js';
 import { resolveFeatures, type SmmuProperties } from './properties.js';
 import { Caches } from './translation/caches.js';
 import type { Controls } from './translation/environment.js';
@@ -69,7 +69,7 @@ export class SmmuUnit implements Iommu<SmmuMaster> {
       reader: new FallibleReader(context, 'stage'),
       counts: zeroCounts(COUNTERS),
       auditor,
-      violate: violateThrough(auditor),
+      violate: auditor.citing('SMMUv3', /\b(0x[\da-f]+|\d+)\b ?/g),
     });
     if (auditor.enabled) parts.audit = new Audit(parts, () => this.ats.link);
     this.latchControls();

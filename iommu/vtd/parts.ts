@@ -1,9 +1,8 @@
-/** What the parts of the programming interface share. */
+/** What the parts of one unit share. */
 import type { DeviceLink } from '../../devices/core/ats.js';
 import type { RegisterFile } from '../../devices/core/register-file.js';
 import type { IommuContext } from '../common/iommu.js';
-import type { Auditor } from '../sanitizer/auditor.js';
-import type { Rule } from '../sanitizer/rules.js';
+import type { Auditor, Violate } from '../sanitizer/auditor.js';
 import type { Audit } from './audit/audit.js';
 import type { InterruptTable } from './interrupts/entry.js';
 import type { RootPointer } from './translation/translator.js';
@@ -18,8 +17,7 @@ export interface Parts extends Environment {
   link: DeviceLink | undefined;
   /** Only while the sanitizer is on. */
   audit: Audit | undefined;
-  /** Software broke a rule of the specification, in this section of it. */
-  violate(rule: Rule, section: string, message: string): void;
+  readonly violate: Violate;
   /** It did something odd that a correct driver may do too. */
   remark(message: string): void;
 }

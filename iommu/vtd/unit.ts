@@ -102,18 +102,12 @@ export class RemappingUnit implements Iommu {
   }
 
   requestTranslation(request: TranslationRequest): TranslationCompletion {
-    const { auditor } = this.parts;
-    auditor.device = request.device;
-    const completion = this.complete(request);
-    auditor.device = undefined;
-    return completion;
+    return this.parts.auditor.serve(request, () => this.complete(request));
   }
 
   /** §7.4. The unit itself answers a group whose last request it does not queue. */
   requestPage(request: PageRequest): void {
-    this.parts.auditor.device = request.device;
-    const code = this.queuePageRequest(request);
-    this.parts.auditor.device = undefined;
+    const code = this.parts.auditor.serve(request, () => this.queuePageRequest(request));
     const isStopMarker = !request.read && !request.write;
     if (code && request.last && !isStopMarker) {
       this.queue.respond(request.streamId, { pasid: request.pasid, group: request.group, code });

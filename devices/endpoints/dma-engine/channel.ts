@@ -8,7 +8,7 @@ import { bytesOf } from '../../core/layout.js';
 import { RegisterFile, type RegisterWrite } from '../../core/register-file.js';
 import type { State } from '../../core/state.js';
 import type { Counts } from './counters.js';
-import { Job, type Progress, type Workbench } from './job.js';
+import { Job, type Progress, type JobContext } from './job.js';
 import { CHANNEL, DESCRIPTOR_SIZE, REQUEST, RESULT } from './layouts.js';
 import type { PageRequester } from './page-requester.js';
 import { setAttributes, type Attributes, type EnginePort } from './port.js';
@@ -36,7 +36,7 @@ export interface ChannelOwner {
   interrupt(channel: number): void;
 }
 
-export class Channel implements Workbench {
+export class Channel implements JobContext {
   readonly registers: RegisterFile;
   readonly dma: DmaChannel;
   /** A word more than a page, since a fill's pattern may start at any of its bytes. */

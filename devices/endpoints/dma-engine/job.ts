@@ -21,7 +21,7 @@ const { STATUS, BYTES_DONE, FAULT_ADDRESS, OUTPUT } = CHANNEL;
 const MAX_PAGE_ROUNDS = 16;
 
 /** What a channel lends to its jobs. */
-export interface Workbench {
+export interface JobContext {
   readonly index: number;
   readonly registers: RegisterFile;
   readonly dma: DmaChannel;
@@ -68,7 +68,7 @@ export class Job {
   private begun = false;
 
   /** Takes the descriptor from the channel's registers, and leaves the result there. */
-  constructor(private readonly bench: Workbench) {
+  constructor(private readonly bench: JobContext) {
     const { registers } = bench;
     this.opcode = OPERATION.OPCODE.nameOf(registers.get(OPERATION.OPCODE));
     this.attributes = {

@@ -17,7 +17,7 @@ import {
 export type Severity = 'correctable' | 'nonFatal' | 'fatal';
 
 /** The memory request that an error is about. */
-export interface Offender {
+export interface FailedRequest {
   readonly requester: number;
   readonly address: number;
   readonly write: boolean;
@@ -46,7 +46,7 @@ export function signals({ physical }: PciFunction, severity: Severity): boolean 
 }
 
 /** The flow of §6.2.5. A refused read is advisory unless it is fatal, since its requester learns of it (§6.2.3.2.4). */
-export function logError(owner: PciFunction, error: PciError, offender?: Offender): void {
+export function logError(owner: PciFunction, error: PciError, offender?: FailedRequest): void {
   const { express, aer, physical } = owner;
   if (!express) return owner.bus.root.errorDetected(owner, error, error in CORRECTABLE ? 'correctable' : 'nonFatal');
   if (error in CORRECTABLE) {
@@ -79,7 +79,7 @@ function logCorrectable({ express, aer, physical }: PciFunction, name: Correctab
   return !physical.aer?.isSet(AER.CorrectableMask[name]);
 }
 
-function logFirstError(aer: RegisterFile, name: UncorrectableError, offender: Offender | undefined): void {
+function logFirstError(aer: RegisterFile, name: UncorrectableError, offender: FailedRequest | undefined): void {
   if ((aer.value(AER.UncorrectableStatus) >>> aer.get(AER.Control.FirstErrorPointer)) & 1) return;
   aer.set(AER.Control.FirstErrorPointer, UNCORRECTABLE[name]);
   const header = offender ? tlpHeader(offender) : [];
@@ -89,7 +89,7 @@ function logFirstError(aer: RegisterFile, name: UncorrectableError, offender: Of
 }
 
 /** A memory request for one dword (§2.2.7). */
-function tlpHeader({ requester, address, write }: Offender): number[] {
+function tlpHeader({ requester, address, write }: FailedRequest): number[] {
   const high = high32(address);
   const format = (write ? 0b10 : 0) | (high === 0 ? 0 : 0b01);
   return [(format << 29) | 1, (requester << 16) | 0xf, ...(high === 0 ? [] : [high]), low32(address) & ~3];

@@ -38,11 +38,11 @@ const SCRATCH: Record<string, string[] | undefined> = {
   Audit: ['dryRun'],
 
   // VT-d.
-  Translator: ['context', 'pasidEntry', 'pasid', 'regime', 'mapping', 'environment'],
+  Translator: ['context', 'pasidEntry', 'pasid', 'regime', 'leaf', 'environment'],
   InterruptRemapper: ['entry'],
   InvalidationQueue: ['words', 'firstHalf'],
   Prefetcher: ['filling', 'looking'],
-  Announcements: ['reads'],
+  CachingModeAudit: ['reads'],
 
   // M4U and OMAP.
   Tlb: ['recentPages', 'recentSlots'],

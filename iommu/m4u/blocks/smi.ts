@@ -1,16 +1,12 @@
 /** The way from a master to the M4U: its port on a local arbiter (a larb), and then an input of smi-common. */
 import * as z from 'zod';
 import { hex } from '../../../devices/core/bits.js';
-import type { BlockType, JsonObject, PlatformComponent, PlatformContext } from '../../../devices/core/component.js';
+import type { BlockType, JsonObject, PlatformContext } from '../../../devices/core/component.js';
 import { reference, type DeviceTreeNode } from '../../../devices/core/device-tree.js';
 import { InputError } from '../../../devices/core/errors.js';
-import type { MmioHandler } from '../../../devices/core/mmio.js';
 import { identifier, integer } from '../../../devices/core/properties.js';
-import { RegisterFile } from '../../../devices/core/register-file.js';
-import type { RegisterBlock } from '../../../devices/core/register.js';
-import type { State } from '../../../devices/core/state.js';
 import { gateName } from '../../../devices/soc/gate.js';
-import { Supply, type SupplyGates } from '../../../devices/soc/supply.js';
+import { GatedBlock } from '../../../devices/soc/gated-block.js';
 import { MASTER_PAGES } from '../../short-descriptor/format.js';
 import { MAX_LARBS, REGISTER_SPACE, SMI_BUS_SEL } from '../layouts/registers.js';
 import { socName, SOCS, type Soc } from '../layouts/socs.js';
@@ -29,28 +25,8 @@ const larbProperties = z.strictObject({
 
 const COMMON_REGISTERS = { SMI_BUS_SEL };
 
-abstract class SmiBlock implements PlatformComponent {
+export class SmiCommon extends GatedBlock {
   readonly size = REGISTER_SPACE;
-  readonly id: string;
-  readonly registers: MmioHandler;
-  readonly supply: Supply;
-  /** What `registers` shows while the block runs. */
-  readonly file: RegisterFile;
-
-  constructor(context: PlatformContext, block: RegisterBlock, gates: SupplyGates) {
-    this.id = context.id;
-    this.file = new RegisterFile(block, context);
-    this.supply = new Supply(context, gates);
-    this.supply.onChange((wiped) => wiped && this.file.reset());
-    this.registers = this.supply.guard(this.file);
-  }
-
-  persist(state: State): void {
-    state.child('registers', this.file);
-  }
-}
-
-export class SmiCommon extends SmiBlock {
   readonly soc: Soc;
 
   constructor(context: PlatformContext, properties: z.output<typeof commonProperties>) {
@@ -68,7 +44,8 @@ export class SmiCommon extends SmiBlock {
   }
 }
 
-export class Larb extends SmiBlock {
+export class Larb extends GatedBlock {
+  readonly size = REGISTER_SPACE;
   readonly index: number;
   readonly common: SmiCommon;
   /** Its input of smi-common. */

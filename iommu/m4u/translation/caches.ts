@@ -1,4 +1,8 @@
-/** Translation through a main TLB for each MMU, and the prefetch TLB that they share. */
+/**
+ * Translation through a main TLB for each MMU, and the prefetch TLB that they share. A miss in the main TLB walks the
+ * table, and takes each descriptor from the prefetch TLB, which reads a whole line of them when it misses. Only a leaf
+ * goes into the main TLB, whereas a line keeps its invalid descriptors too.
+ */
 import { alignDown } from '../../../devices/core/bits.js';
 import type { State } from '../../../devices/core/state.js';
 import { cacheFormat } from '../../common/cache-format.js';

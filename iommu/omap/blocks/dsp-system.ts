@@ -1,14 +1,11 @@
 /** A DSP's system registers, which route its traffic through its two MMUs or round them, and the DSP's gates. */
 import * as z from 'zod';
-import type { BlockType, PlatformComponent, PlatformContext } from '../../../devices/core/component.js';
+import type { BlockType, PlatformContext } from '../../../devices/core/component.js';
 import type { DeviceTreeNode } from '../../../devices/core/device-tree.js';
 import { InputError } from '../../../devices/core/errors.js';
-import type { MmioHandler } from '../../../devices/core/mmio.js';
 import { flag } from '../../../devices/core/properties.js';
-import { RegisterFile } from '../../../devices/core/register-file.js';
-import type { State } from '../../../devices/core/state.js';
 import { gateName } from '../../../devices/soc/gate.js';
-import { Supply } from '../../../devices/soc/supply.js';
+import { GatedBlock } from '../../../devices/soc/gated-block.js';
 import { DSP_SYS_MMU_CONFIG, MMU_CONFIG, REGISTER_SPACE } from '../layouts/registers.js';
 
 export const SUPPLY_PROPERTIES = {
@@ -23,28 +20,19 @@ const properties = z.strictObject({
 
 const REGISTERS = { DSP_SYS_MMU_CONFIG };
 
-export class DspSystem implements PlatformComponent {
+/** Its supply is that of the whole DSP, the MMUs included. */
+export class DspSystem extends GatedBlock {
   readonly size = REGISTER_SPACE;
-  readonly id: string;
   readonly base: number;
-  readonly registers: MmioHandler;
-  /** That of the whole DSP, its MMUs included. */
-  readonly supply: Supply;
-  /** What `registers` shows while the DSP runs. */
-  readonly file: RegisterFile;
   private readonly mmus = new Map<number, { id: string; abort(): void }>();
 
   constructor(context: PlatformContext & { readonly base: number }, settings: z.output<typeof properties>) {
-    this.id = context.id;
+    super(context, REGISTERS, settings);
     this.base = context.base;
-    this.file = new RegisterFile(REGISTERS, context);
     for (const { enable } of MMU_CONFIG) this.file.preset(enable, settings.mmusEnabled);
     this.file.onWrite(DSP_SYS_MMU_CONFIG, () => {
       for (const [instance, mmu] of this.mmus) if (this.aborts(instance)) mmu.abort();
     });
-    this.supply = new Supply(context, settings);
-    this.supply.onChange((wiped) => wiped && this.file.reset());
-    this.registers = this.supply.guard(this.file);
   }
 
   connect(instance: number, id: string, abort: () => void): void {
@@ -59,10 +47,6 @@ export class DspSystem implements PlatformComponent {
 
   aborts(instance: number): boolean {
     return this.file.isSet(MMU_CONFIG[instance].abort);
-  }
-
-  persist(state: State): void {
-    state.child('registers', this.file);
   }
 
   deviceTree(): DeviceTreeNode {

@@ -1,14 +1,16 @@
 /** The sanitizer's rules for an SMMU. It exists only while the sanitizer is on, and never changes what the SMMU does. */
 import type { DeviceLink, PageRequest, Translation, TranslationRequest } from '../../../devices/core/ats.js';
-import { addressOf, hex } from '../../../devices/core/bits.js';
+import { hex } from '../../../devices/core/bits.js';
 import { NO_PASID } from '../../../devices/core/dma.js';
 import type { State } from '../../../devices/core/state.js';
-import { Trace } from '../../../devices/core/trace.js';
 import { cacheFormat } from '../../common/cache-format.js';
-import { DEAF_OBSERVER, type Cache, type CacheEntry } from '../../common/cache.js';
+import { NO_OP_OBSERVER, type Cache, type CacheEntry } from '../../common/cache.js';
 import type { Descriptor } from '../../common/descriptor.js';
+import { untraced } from '../../common/tracing.js';
 import { DeviceTlbs, type Source } from '../../sanitizer/device-tlb.js';
 import { IdLedger } from '../../sanitizer/id-ledger.js';
+import { OpenPageGroups } from '../../sanitizer/page-groups.js';
+import type { StageWatch } from '../../sanitizer/watch.js';
 import { configurationScopes } from '../interface/invalidation.js';
 import { COMMANDS, type CommandName } from '../layouts/commands.js';
 import type { Parts } from '../parts.js';
@@ -20,9 +22,7 @@ import { Fault, Transaction } from '../translation/transaction.js';
 import { isPageTable, judgeGrant } from './changes.js';
 import { FieldChecks } from './fields.js';
 import { Updates } from './updates.js';
-import { watchCombinedEntries, watchConfiguration, watchStage, type StageWatch } from './watches.js';
-
-const MAX_OPEN_GROUPS = 2 ** 16;
+import { watchCombinedEntries, watchConfiguration, watchStage } from './watches.js';
 
 /** What each cache may hold at reset, and the command that gets rid of it (§3.11). */
 const RESET_INVALIDATIONS = {
@@ -31,20 +31,17 @@ const RESET_INVALIDATIONS = {
   el2: 'CMD_TLBI_EL2_ALL',
 };
 
-type OpenGroup = Pick<PageRequest, 'device' | 'streamId' | 'group' | 'page'>;
-
 export class Audit {
   readonly deviceTlbs: DeviceTlbs;
   readonly fields: FieldChecks;
   private readonly updates: Updates;
-  private readonly stages: Record<1 | 2, StageWatch>;
+  private readonly stages: Record<1 | 2, StageWatch<Leaf, TlbTagField>>;
   /** The ASIDs of stage 1 and the VMIDs of stage 2. */
   private readonly ids: Record<1 | 2, IdLedger>;
   private readonly combined: Cache<undefined, TlbTagField>;
   private readonly dryRun: DryRun;
   private unknownSinceReset = new Set(Object.values(RESET_INVALIDATIONS));
-  /** Page request groups that are complete and unanswered, by stream and group. */
-  private readonly openGroups = new Map<string, OpenGroup>();
+  private readonly pageGroups: OpenPageGroups;
 
   constructor(
     private readonly parts: Parts,
@@ -52,7 +49,7 @@ export class Audit {
   ) {
     const { auditor, caches, features, context } = parts;
     // The audit's own caches stay out of the trace.
-    const owner = { ...context, trace: new Trace(context.clock) };
+    const owner = untraced(context);
     watchConfiguration(auditor, caches);
     this.stages = { 1: watchStage(parts, 1), 2: watchStage(parts, 2) };
     this.ids = {
@@ -66,7 +63,7 @@ export class Audit {
     // What the audit reads of the configuration, hardware could have prefetched.
     for (const name of ['streamTables', 'streams', 'contextTables', 'contexts'] as const) {
       const [own, real]: Cache<unknown>[] = [this.dryRun.caches[name], caches[name]];
-      own.observer = { ...DEAF_OBSERVER, filled: (entry) => real.observer?.filled(entry) };
+      own.observer = { ...NO_OP_OBSERVER, filled: (entry) => real.observer?.filled(entry) };
     }
     this.deviceTlbs = new DeviceTlbs(auditor, {
       link,
@@ -76,7 +73,11 @@ export class Audit {
         `CMD_ATC_INV(StreamID ${hex(streamId)}, ${pasid === NO_PASID ? 'SSV 0' : `SubstreamID ${hex(pasid)}`}, ` +
         `${address}) once the SMMU's own invalidation is complete, and then another CMD_SYNC`,
     });
-    auditor.atCheckpoint(() => this.reportOpenGroups());
+    this.pageGroups = new OpenPageGroups(auditor, {
+      section: 'SMMUv3 chapter 8',
+      matchesPasid: false,
+      remedy: ({ streamId, group }) => `CMD_PRI_RESP(StreamID ${hex(streamId)}, PRGIndex ${group})`,
+    });
   }
 
   reset(): void {
@@ -89,7 +90,7 @@ export class Audit {
     for (const { tags } of Object.values(this.stages)) tags.release();
     this.updates.streams.clear();
     this.updates.contexts.clear();
-    this.openGroups.clear();
+    this.pageGroups.clear();
   }
 
   /** A device's transaction has been translated, or refused. */
@@ -131,15 +132,13 @@ export class Audit {
 
   pageRequestQueued(request: PageRequest): void {
     const isStopMarker = request.pasid !== NO_PASID && !request.read && !request.write;
-    if (!request.last || isStopMarker || this.openGroups.size >= MAX_OPEN_GROUPS) return;
-    const { device, streamId, group, page } = request;
-    this.openGroups.set(`${streamId} ${group}`, { device, streamId, group, page });
+    if (!isStopMarker) this.pageGroups.queued(request);
   }
 
   consumed(name: CommandName, words: Uint32Array): void {
     const { StreamID, PRGIndex } = COMMANDS.CMD_PRI_RESP;
     const streamId = StreamID.get(words);
-    if (name === 'CMD_PRI_RESP') this.openGroups.delete(`${streamId} ${PRGIndex.get(words)}`);
+    if (name === 'CMD_PRI_RESP') this.pageGroups.answered(streamId, PRGIndex.get(words));
     if (name === 'CMD_SYNC') this.updates.synchronized();
     const isAll = name === 'CMD_CFGI_STE_RANGE' && COMMANDS[name].Range.get(words) === 31;
     this.unknownSinceReset.delete(isAll ? 'CMD_CFGI_ALL' : name);
@@ -184,15 +183,7 @@ export class Audit {
     const owed = state.within('owedSinceReset');
     const commands = Object.values(RESET_INVALIDATIONS);
     this.unknownSinceReset = new Set(commands.filter((name) => owed.boolean(name, this.unknownSinceReset.has(name))));
-    state.map('openGroups', this.openGroups, MAX_OPEN_GROUPS, (each, entry) => {
-      const open = {
-        device: each.string('device', entry?.[1].device),
-        streamId: each.integer('streamId', entry?.[1].streamId),
-        group: each.integer('group', entry?.[1].group),
-        page: each.integer('page', entry?.[1].page),
-      };
-      return [`${open.streamId} ${open.group}`, open];
-    });
+    this.pageGroups.persist(state);
   }
 
   private checkConfiguration({ stream, context }: Transaction): void {
@@ -239,16 +230,6 @@ export class Audit {
     if (!this.unknownSinceReset.delete(command)) return;
     const message = `the SMMU translates with no ${command} since its reset, which leaves its caches UNKNOWN`;
     this.parts.violate('register-sequence', '§3.11', message);
-  }
-
-  private reportOpenGroups(): void {
-    for (const { device, streamId, group, page } of this.openGroups.values()) {
-      this.parts.auditor.violation('unanswered-request', 'SMMUv3 chapter 8', 'a page request', () => ({
-        message: `${device} has had no answer to page request group ${group}, for ${hex(addressOf(page))}.`,
-        needed: `CMD_PRI_RESP(StreamID ${hex(streamId)}, PRGIndex ${group}), also for a request that is refused`,
-        facts: { device },
-      }));
-    }
   }
 }
 

@@ -1,4 +1,10 @@
-/** Follows each live STE and CD from one invalidation to the next, to see the steps in which software changes it. */
+/**
+ * Follows each live STE and CD from one invalidation to the next, to see that it is updated in safe steps.
+ *
+ * The value of each structure is kept as it was last seen. The invalidation that covers it publishes a step, which is
+ * judged against that value: the fields in use may change in one doubleword only, and two steps with no CMD_SYNC
+ * between them count as one. A step that gives a tag another table is remembered until the whole tag is invalidated.
+ */
 import { hex } from '../../../devices/core/bits.js';
 import type { State } from '../../../devices/core/state.js';
 import { cacheFormat, type CacheFormat } from '../../common/cache-format.js';

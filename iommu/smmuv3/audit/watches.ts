@@ -4,8 +4,7 @@ import { Cache, type CacheOwner } from '../../common/cache.js';
 import type { Descriptor } from '../../common/descriptor.js';
 import type { Auditor } from '../../sanitizer/auditor.js';
 import type { Change, Policy } from '../../sanitizer/policy.js';
-import type { TagSpace } from '../../sanitizer/tag-space.js';
-import type { Watch } from '../../sanitizer/watch.js';
+import type { StageWatch } from '../../sanitizer/watch.js';
 import { STAGE2_DESCRIPTOR } from '../layouts/descriptors.js';
 import { addressName, contextName, spaceName, streamName } from '../names.js';
 import type { Parts } from '../parts.js';
@@ -15,11 +14,6 @@ import { changesSize, judgeDescriptor, judgeStructure } from './changes.js';
 
 type Tag = Readonly<Record<TlbTagField, number>>;
 type Stage = 1 | 2;
-
-export interface StageWatch {
-  readonly tags: TagSpace;
-  readonly tlb: Watch<Leaf, TlbTagField> | undefined;
-}
 
 const SYNCHRONIZED = 'and a CMD_SYNC that software waits for';
 
@@ -37,7 +31,7 @@ function invalidateAddress(stage: Stage, { world, global, asid, vmid }: Tag, pag
   return global || world === WORLD.EL2 ? `CMD_TLBI_EL2_VAA(${rest}` : `CMD_TLBI_EL2_VA(ASID ${asid}, ${rest}`;
 }
 
-export function watchStage({ auditor, caches, features }: Parts, stage: Stage): StageWatch {
+export function watchStage({ auditor, caches, features }: Parts, stage: Stage): StageWatch<Leaf, TlbTagField> {
   const { tlb, walks } = stage === 1 ? caches.stage1 : caches.stage2;
   const tags = auditor.tagSpace({
     name: (tag) => spaceName(stage, tlb.unpack(tag)),

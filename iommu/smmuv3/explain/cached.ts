@@ -1,6 +1,6 @@
 /** What the real caches hold for an access, and what they make of it. */
 import { addressOf, hex, PAGE_SIZE, pow2 } from '../../../devices/core/bits.js';
-import { Cache, DEAF_OBSERVER, type CacheEntry } from '../../common/cache.js';
+import { Cache, NO_OP_OBSERVER, type CacheEntry } from '../../common/cache.js';
 import type { Descriptor } from '../../common/descriptor.js';
 import type { CachedEntry } from '../../common/explanation.js';
 import { cachedEntry } from '../../common/steps.js';
@@ -77,7 +77,7 @@ export class CachedRun {
     const real = caches.stage2.tlb;
     const copy = new Cache<Leaf, TlbTagField>(context, real.name, COPIED_ENTRIES, real.tagWidths);
     copy.observer = {
-      ...DEAF_OBSERVER,
+      ...NO_OP_OBSERVER,
       used: (tag, key) => {
         const entries = real.covering(tag, key);
         if (entries.length > 0) this.noteLeaf(2, entries[0]);

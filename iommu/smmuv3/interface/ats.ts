@@ -11,6 +11,7 @@ import { addressOf, PAGE_COUNT, PAGE_SHIFT, pow2 } from '../../../devices/core/b
 import type { Timer } from '../../../devices/core/clock.js';
 import { MAX_PASID, NO_PASID } from '../../../devices/core/dma.js';
 import type { State } from '../../../devices/core/state.js';
+import { traceFault } from '../../common/iommu.js';
 import { GRANULE_BITS } from '../layouts/descriptors.js';
 import { PRI_ENTRY } from '../layouts/events.js';
 import { PRIQ, PRIQ_IRQ_CFG2 } from '../layouts/registers.js';
@@ -67,14 +68,7 @@ export class AtsPort {
     if (result instanceof Fault) {
       const address = addressOf(page);
       const name = result.event ?? 'abort';
-      context.trace.fault.emit(context.id, {
-        name,
-        device,
-        streamId,
-        address,
-        write,
-        ...(pasid !== NO_PASID && { pasid }),
-      });
+      traceFault(context, name, { device, streamId, pasid, address, write });
       if (name === 'F_BAD_ATS_TREQ') {
         const access = { InputAddr: address, Span: 1, R: true, W: write, X: execute, P: privileged };
         this.faults.record(name, { ...streamFields(transaction), ...access });

@@ -22,7 +22,7 @@ const DOUBLEWORDS = /^(?:[\s>]|#011|\\t|\\x09)*((?:0x[\da-f]{8} ?[\da-f]{8}[\s,]
 type Found = Omit<LoggedFault, 'iommu'>;
 
 /** What one SMMU is in the middle of printing. Its event thread and its error interrupt may interleave. */
-interface Printer {
+interface PartialReport {
   event?: LoggedEvent;
   /** Doublewords whose heading is missing, and the line of the first. */
   strays?: { line: number; values: bigint[] };
@@ -32,7 +32,7 @@ interface Printer {
 
 class LogReader {
   readonly found: (Found | LoggedEvent)[] = [];
-  private readonly printers = new Map<string, Printer>();
+  private readonly printers = new Map<string, PartialReport>();
   /** For a line that does not say who printed it. */
   private source = '';
 
@@ -77,13 +77,13 @@ class LogReader {
     return fault;
   }
 
-  private open(printer: Printer, line: number): LoggedEvent {
+  private open(printer: PartialReport, line: number): LoggedEvent {
     this.found.push((printer.event = new LoggedEvent(line, this.source)));
     printer.skipped = undefined;
     return printer.event;
   }
 
-  private doubleword(printer: Printer, line: number, value: bigint): void {
+  private doubleword(printer: PartialReport, line: number, value: bigint): void {
     const { skipped, commandError, event } = printer;
     if (skipped && commandError) {
       describeSkippedCommand(commandError, [...skipped, value]);

@@ -1,9 +1,12 @@
-/** The real translation procedure, run with caches and a reader of its own, so that it leaves no mark. */
+/**
+ * The real translation procedure, run with caches and a reader of its own, so that it leaves no mark. The reader notes
+ * each descriptor in a journal, under the walk that read it, and keeps to itself the flags that hardware would set.
+ */
 import type { AnyLayout } from '../../../devices/core/layout.js';
-import { Trace } from '../../../devices/core/trace.js';
 import type { CacheEntry, CacheOwner } from '../../common/cache.js';
 import { TableReader, type Descriptor } from '../../common/descriptor.js';
 import type { IommuContext } from '../../common/iommu.js';
+import { untraced } from '../../common/tracing.js';
 import type { FaultClass } from '../layouts/events.js';
 import { Caches } from './caches.js';
 import type { Environment } from './environment.js';
@@ -57,8 +60,8 @@ export class DryRun {
   readonly caches: Caches;
   readonly translator: Translator;
 
-  constructor({ id, seed, memory, clock }: IommuContext, { features, controls }: Environment) {
-    const owner = { id, seed, memory, clock, trace: new Trace(clock), cacheMode: 'off' } as const;
+  constructor(context: IommuContext, { features, controls }: Environment) {
+    const owner = { ...untraced(context), cacheMode: 'off' } as const;
     this.caches = new Caches(owner, 0);
     const environment = { features, controls, caches: this.caches, reader: new JournalReader(owner, this) };
     this.translator = new Translator(environment, new JournalStages(environment, this));

@@ -1,4 +1,10 @@
-/** The translation procedure (SMMUv3 chapter 15), whose steps are in the order of the events' priority (§7.3.22). */
+/**
+ * The translation procedure (SMMUv3 chapter 15), whose steps are in the order of the events' priority (§7.3.22).
+ *
+ * The StreamID selects an STE, which aborts, bypasses or enables stages. With stage 1, the SubstreamID selects a CD,
+ * whose table turns the address into an IPA. With stage 2, the STE's table turns that into a physical address. The
+ * first step that fails gives the fault, and the transaction keeps the entries that were used, for the audit.
+ */
 import { PAGE_COUNT, PAGE_SHIFT, pow2 } from '../../../devices/core/bits.js';
 import { NO_PASID } from '../../../devices/core/dma.js';
 import { Configuration } from './configuration.js';

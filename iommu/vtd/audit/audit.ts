@@ -15,17 +15,19 @@ import type { Scope } from '../../common/cache.js';
 import type { Descriptor } from '../../common/descriptor.js';
 import type { DeviceTlbs } from '../../sanitizer/device-tlb.js';
 import { IdLedger } from '../../sanitizer/id-ledger.js';
-import type { Watch } from '../../sanitizer/watch.js';
+import { OpenPageGroups } from '../../sanitizer/page-groups.js';
+import type { StageWatch, Watch } from '../../sanitizer/watch.js';
 import { describeChange } from '../../sanitizer/wording.js';
 import type { InterruptEntry } from '../interrupts/entry.js';
 import type { BlockedInterrupt } from '../interrupts/remapper.js';
+import { PRS } from '../layouts/registers.js';
 import { SECOND_STAGE_ENTRY } from '../layouts/tables.js';
 import type { Parts } from '../parts.js';
 import type { InvalidationListener } from '../translation/caches.js';
 import { detachedEnvironment } from '../translation/environment.js';
 import { Translator, type Access, type RequestType } from '../translation/translator.js';
 import { fault, type DeviceContext, type Fault, type Found, type Leaf, type Regime } from '../translation/types.js';
-import { Announcements } from './announcements.js';
+import { CachingModeAudit } from './caching-mode.js';
 import { checkFault, checkRegime, checkRegisterWrites, checkUpdate } from './fields.js';
 import { TablePointers, type Pointer } from './table-pointers.js';
 import {
@@ -36,7 +38,6 @@ import {
   watchFirstStage,
   watchSecondStage,
   type CachedRegimes,
-  type StageWatch,
 } from './watches.js';
 
 type Configuration = Found<DeviceContext | Regime>;
@@ -52,9 +53,10 @@ export class Audit implements InvalidationListener {
   readonly used = new WeakSet<object>();
   private readonly first: StageWatch<Leaf, 'did' | 'pasid'>;
   private readonly second: StageWatch<Leaf | Fault, 'did'>;
-  private readonly duties: TablePointers;
+  private readonly pointers: TablePointers;
+  private readonly pageGroups: OpenPageGroups;
   private readonly ids: IdLedger;
-  private readonly announcements: Announcements | undefined;
+  private readonly cachingMode: CachingModeAudit | undefined;
   private readonly uncached: Translator;
 
   constructor(
@@ -68,20 +70,30 @@ export class Audit implements InvalidationListener {
     this.first = watchFirstStage(parts, cachedRegimes);
     this.second = watchSecondStage(parts, cachedRegimes);
     this.deviceTlbs = watchDevices(parts);
-    this.duties = new TablePointers(parts);
+    this.pointers = new TablePointers(parts);
+    auditor.atCheckpoint(() => this.checkOverflowCleared());
+    this.pageGroups = new OpenPageGroups(auditor, {
+      section: 'VT-d §7.6',
+      matchesPasid: true,
+      remedy: ({ streamId, group, pasid }) =>
+        `a page group response (RID ${hex(streamId)}, PRGI ${group}${pasid === NO_PASID ? '' : `, PASID ${hex(pasid)}`})`,
+      // A device that has been removed waits for nothing.
+      isWaiting: ({ streamId }) => parts.link?.physicalFunction?.(streamId) !== undefined,
+    });
     this.ids = new IdLedger(auditor, {
       noun: 'domain IDs',
       section: 'VT-d §11.4.2, CAP.ND',
       count: features.domainIds,
     });
-    this.announcements = features.cachingMode ? new Announcements(context.memory) : undefined;
+    this.cachingMode = features.cachingMode ? new CachingModeAudit(context.memory) : undefined;
     this.uncached = new Translator(detachedEnvironment(parts), parts.root);
     caches.listeners.push(this);
     translator.beforeWalk = (access, regime) => this.isFirstUse(regime) && this.bind(access, regime);
   }
 
   reset(): void {
-    this.duties.reset();
+    this.pointers.reset();
+    this.pageGroups.clear();
     this.disabled();
   }
 
@@ -89,36 +101,36 @@ export class Audit implements InvalidationListener {
   disabled(): void {
     this.first.tags.release();
     this.second.tags.release();
-    this.announcements?.forget();
+    this.cachingMode?.forget();
   }
 
   pointerSet(command: Pointer): void {
     if (command === 'SRTP') this.disabled();
-    this.duties.pointerSet(command);
+    this.pointers.pointerSet(command);
   }
 
   /** The translator has just served a request. */
   served(access: Access, write: boolean, type: RequestType, outcome: Leaf | Fault): void {
-    const { regime, mapping } = this.translator;
-    this.duties.require('SRTP');
+    const { regime, leaf } = this.translator;
+    this.pointers.require('SRTP');
     if (outcome.kind === 'fault') {
       checkFault(this.parts, outcome, this.translator.provenance);
-      if (type === 'untranslated' && mapping) this.checkStaleDenial(access, write, mapping);
-    } else if (this.announcements && regime?.second && mapping && this.isFirstUse(mapping.value)) {
-      this.checkAnnounced(access, regime.did, mapping);
+      if (type === 'untranslated' && leaf) this.checkStaleDenial(access, write, leaf);
+    } else if (this.cachingMode && regime?.second && leaf && this.isFirstUse(leaf.value)) {
+      this.checkAnnounced(access, regime.did, leaf);
     }
   }
 
   granted(request: TranslationRequest, translation: Translation): void {
-    const { context, pasidEntry, regime, mapping } = this.translator;
-    const provenance = [...((pasidEntry ?? context)?.provenance.slice(-1) ?? []), ...(mapping?.provenance ?? [])];
+    const { context, pasidEntry, regime, leaf } = this.translator;
+    const provenance = [...((pasidEntry ?? context)?.provenance.slice(-1) ?? []), ...(leaf?.provenance ?? [])];
     const watch = regime?.first ? this.first.tlb : regime?.second && this.second.tlb;
     const sources = regime && watch ? [{ watch, tag: regime.first?.tag ?? regime.did, key: request.page }] : [];
     this.deviceTlbs.granted(request, translation, provenance, sources);
   }
 
   interruptServed(blocked: BlockedInterrupt | undefined): void {
-    this.duties.require('SIRTP');
+    this.pointers.require('SIRTP');
     if (blocked) checkFault(this.parts, blocked.fault, []);
   }
 
@@ -132,26 +144,26 @@ export class Audit implements InvalidationListener {
     const regime = regimeIn(found);
     if (value.kind === 'fault') checkFault(this.parts, value, provenance);
     if (regime) checkRegime(this.parts, regime, provenance[provenance.length - 1]);
-    if (regime?.second) this.announcements?.attached(regime.second);
+    if (regime?.second) this.cachingMode?.attached(regime.second);
   }
 
   configurationInvalidated(found: Configuration): void {
     const regime = regimeIn(found);
     if (!regime) return;
     checkUpdate(this.parts, found.provenance[found.provenance.length - 1]);
-    this.announcements?.forget(regime.did);
+    this.cachingMode?.forget(regime.did);
   }
 
   context({ first, marks }: Scope<never>): void {
-    if (first === undefined && !marks) this.duties.invalidatedGlobally('context cache');
+    if (first === undefined && !marks) this.pointers.invalidatedGlobally('context cache');
   }
 
   pasid({ marks }: Scope<'pasid'>): void {
-    if (!marks) this.duties.invalidatedGlobally('PASID cache');
+    if (!marks) this.pointers.invalidatedGlobally('PASID cache');
   }
 
   interrupt({ first }: Scope<never>): void {
-    if (first === undefined) this.duties.invalidatedGlobally('interrupt entry cache');
+    if (first === undefined) this.pointers.invalidatedGlobally('interrupt entry cache');
   }
 
   firstStage(scope: Scope<'did' | 'pasid'>): void {
@@ -161,10 +173,10 @@ export class Audit implements InvalidationListener {
 
   secondStage(scope: Scope<'did'>, leafOnly: boolean): void {
     const did = scope.tag?.did;
-    if (did === undefined) this.duties.invalidatedGlobally('IOTLB');
+    if (did === undefined) this.pointers.invalidatedGlobally('IOTLB');
     else this.ids.named(did);
     this.checkCoversLargePage(this.second.tlb, scope);
-    this.announcements?.invalidated(did, scope.first, scope.last, leafOnly);
+    this.cachingMode?.invalidated(did, scope.first, scope.last, leafOnly);
   }
 
   deviceInvalidated(sid: number, pfsid: number, invalidation: AtsInvalidation): void {
@@ -189,19 +201,27 @@ export class Audit implements InvalidationListener {
   }
 
   pageRequestQueued(request: PageRequest): void {
-    this.duties.pageRequestQueued(request);
+    if (request.read || request.write) this.pageGroups.queued(request);
   }
 
-  answered(sid: number, response: PageResponse): void {
-    this.duties.answered(sid, response);
+  answered(sid: number, { group, pasid }: PageResponse): void {
+    this.pageGroups.answered(sid, group, pasid);
   }
 
   /** Each cache stores its own watch. */
   persist(state: State, descriptors: DescriptorFormat): void {
     this.deviceTlbs.persist(state.within('deviceTlbs'), descriptors);
-    state.child('duties', this.duties);
+    const owed = state.within('duties');
+    this.pointers.persist(owed);
+    this.pageGroups.persist(owed);
     state.child('domainIds', this.ids);
-    if (this.announcements) state.child('announcements', this.announcements);
+    if (this.cachingMode) state.child('announcements', this.cachingMode);
+  }
+
+  private checkOverflowCleared(): void {
+    const { registers, violate } = this.parts;
+    if (!registers.isSet(PRS.PRO)) return;
+    violate('unanswered-request', '§7.4.1', 'PRS.PRO is still set after an overflow, so no page request is queued');
   }
 
   private isFirstUse(thing: object): boolean {
@@ -239,7 +259,7 @@ export class Audit implements InvalidationListener {
   private checkAnnounced({ page }: Access, did: number, { provenance }: Found<Leaf>): void {
     const isLeaf = ({ layout, name, words }: Descriptor): boolean =>
       layout === SECOND_STAGE_ENTRY && (name === 'SS-PTE' || SECOND_STAGE_ENTRY.PS.isSet(words));
-    const leaf = provenance.find((descriptor) => isLeaf(descriptor) && !this.announcements?.covers(did, descriptor));
+    const leaf = provenance.find((descriptor) => isLeaf(descriptor) && !this.cachingMode?.covers(did, descriptor));
     if (!leaf) return;
     const address = hex(addressOf(page));
     this.parts.auditor.violation('stale-tlb', 'VT-d §6.1', 'a mapping that was not announced', () => ({

@@ -1,17 +1,14 @@
-/** What software still owes the unit: invalidations after a new table pointer, and answers to page requests. */
-import type { PageRequest, PageResponse } from '../../../devices/core/ats.js';
-import { addressOf, hex, PAGE_COUNT } from '../../../devices/core/bits.js';
-import { MAX_PASID, NO_PASID } from '../../../devices/core/dma.js';
+/**
+ * The global invalidations that must follow a new root table or interrupt table. Setting a pointer makes a list of the
+ * caches to invalidate, in the order that the specification gives. A global invalidation takes its cache off the front
+ * of the list. Whatever is left when the table is first used, or at a checkpoint, is a finding.
+ */
 import type { State } from '../../../devices/core/state.js';
-import { GSTS, PRS, TTM } from '../layouts/registers.js';
+import { GSTS, TTM } from '../layouts/registers.js';
 import type { Parts } from '../parts.js';
-
-const MAX_OPEN_GROUPS = 2 ** 16;
-const GROUPS = 512;
 
 const CACHES = ['context cache', 'PASID cache', 'IOTLB', 'interrupt entry cache'] as const;
 export type GlobalInvalidation = (typeof CACHES)[number];
-type OpenGroup = Pick<PageRequest, 'device' | 'streamId' | 'group' | 'page' | 'pasid'>;
 export type Pointer = 'SRTP' | 'SIRTP';
 
 export class TablePointers {
@@ -19,7 +16,6 @@ export class TablePointers {
   private owed: Record<Pointer, GlobalInvalidation[]> = { SRTP: [], SIRTP: [] };
   /** Those that came before their turn. */
   private early = new Set<GlobalInvalidation>();
-  private readonly openGroups = new Map<number, OpenGroup>();
 
   constructor(private readonly parts: Parts) {
     parts.auditor.atCheckpoint(() => this.review());
@@ -27,7 +23,6 @@ export class TablePointers {
 
   reset(): void {
     this.owed = { SRTP: [], SIRTP: [] };
-    this.openGroups.clear();
   }
 
   /** §6.6 and §6.7. */
@@ -66,16 +61,6 @@ export class TablePointers {
     }));
   }
 
-  pageRequestQueued({ device, streamId, group, page, pasid, last, read, write }: PageRequest): void {
-    if (!last || !(read || write) || this.openGroups.size >= MAX_OPEN_GROUPS) return;
-    this.openGroups.set(keyOf(streamId, group), { device, streamId, group, page, pasid });
-  }
-
-  answered(sid: number, { group, pasid }: PageResponse): void {
-    const key = keyOf(sid, group);
-    if (pasid === NO_PASID || pasid === this.openGroups.get(key)?.pasid) this.openGroups.delete(key);
-  }
-
   persist(state: State): void {
     const caches = (name: string, list: Iterable<GlobalInvalidation>): GlobalInvalidation[] =>
       state.list(name, [...list], CACHES.length, (each, cache) => each.choice('cache', cache, CACHES));
@@ -84,39 +69,11 @@ export class TablePointers {
       SIRTP: caches('owedForInterruptTable', this.owed.SIRTP),
     };
     this.early = new Set(caches('early', this.early));
-    state.map('openGroups', this.openGroups, MAX_OPEN_GROUPS, (each, entry) => {
-      const open = {
-        device: each.string('device', entry?.[1].device),
-        streamId: each.integer('streamId', entry?.[1].streamId, 2 ** 32 - 1),
-        group: each.integer('group', entry?.[1].group, GROUPS - 1),
-        page: each.integer('page', entry?.[1].page, PAGE_COUNT - 1),
-        pasid: each.integer('pasid', entry?.[1].pasid, MAX_PASID, NO_PASID),
-      };
-      return [keyOf(open.streamId, open.group), open];
-    });
   }
 
   private review(): void {
-    const { registers, auditor, link, violate } = this.parts;
+    const { registers } = this.parts;
     if (registers.isSet(GSTS.TES)) this.require('SRTP');
     if (registers.isSet(GSTS.IRES)) this.require('SIRTP');
-    if (registers.isSet(PRS.PRO)) {
-      violate('unanswered-request', '§7.4.1', 'PRS.PRO is still set after an overflow, so no page request is queued');
-    }
-    for (const { device, streamId, group, page, pasid } of this.openGroups.values()) {
-      // A device that has been removed waits for nothing.
-      if (link?.physicalFunction?.(streamId) === undefined) continue;
-      auditor.violation('unanswered-request', 'VT-d §7.6', 'a page request', () => ({
-        message: `${device} has had no answer to page request group ${group}, for ${hex(addressOf(page))}.`,
-        needed:
-          `a page group response (RID ${hex(streamId)}, PRGI ${group}${pasid === NO_PASID ? '' : `, PASID ${hex(pasid)}`}), ` +
-          'also for a request that is refused',
-        facts: { device },
-      }));
-    }
   }
-}
-
-function keyOf(streamId: number, group: number): number {
-  return streamId * GROUPS + group;
 }

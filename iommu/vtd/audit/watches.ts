@@ -4,8 +4,7 @@ import { NO_PASID } from '../../../devices/core/dma.js';
 import { formatBdf } from '../../../devices/pci/bdf.js';
 import type { CacheEntry, Scope } from '../../common/cache.js';
 import { DeviceTlbs } from '../../sanitizer/device-tlb.js';
-import type { TagSpace } from '../../sanitizer/tag-space.js';
-import type { Watch } from '../../sanitizer/watch.js';
+import type { StageWatch } from '../../sanitizer/watch.js';
 import { GSTS, TTM } from '../layouts/registers.js';
 import type { Parts } from '../parts.js';
 import { loadContext } from '../translation/context.js';
@@ -17,11 +16,6 @@ import { isPresent, judgeGrant, judgePaging, judgeStructure } from './changes.js
 export const WAITED = 'and a wait descriptor that software waits for';
 const SECTION = 'VT-d §6.5.3.3';
 
-export interface StageWatch<Value, Tag extends string> {
-  readonly tags: TagSpace;
-  readonly tlb: Watch<Value, Tag> | undefined;
-}
-
 type Entry = Pick<CacheEntry<unknown>, 'tag' | 'provenance'>;
 
 /** The configurations of a domain that the context and PASID caches may hold. */
@@ -31,7 +25,7 @@ export function rangeText({ first, span }: CacheEntry<unknown>): string {
   return `ADDR ${hex(addressOf(first))}, AM ${Math.log2(span)}`;
 }
 
-function isMapping(value: Leaf | Fault): value is Leaf {
+function isPresentLeaf(value: Leaf | Fault): value is Leaf {
   return value.kind === 'leaf' && (value.read || value.write);
 }
 
@@ -76,9 +70,9 @@ export function watchSecondStage(
   const tlb = auditor.watch(caches.secondStageTlb, {
     ...common,
     kind: 'tlb',
-    // What caching mode keeps of an absent page is for `Announcements` to judge.
-    judge: (descriptor, now, { value }) => (isMapping(value) ? judgePaging(descriptor, now) : 'harmless'),
-    target: ({ value }) => (isMapping(value) ? value.output * PAGE_SIZE : undefined),
+    // What caching mode keeps of an absent page is for `CachingModeAudit` to judge.
+    judge: (descriptor, now, { value }) => (isPresentLeaf(value) ? judgePaging(descriptor, now) : 'harmless'),
+    target: ({ value }) => (isPresentLeaf(value) ? value.output * PAGE_SIZE : undefined),
     remedy: (entry, { did }) => `an IOTLB invalidation (DID ${did}, ${rangeText(entry)}) or a wider one, ${WAITED}`,
   });
   return { tags, tlb };

@@ -118,16 +118,16 @@ function valueText(entry: Entry, field: string): string {
 }
 
 /** The leaf that gives a mapping its physical address, or else the entry that passes addresses through. */
-function sourceOfOutput(run: DryRun, mapping: Leaf | undefined, probe: Probe): [Entry, string] {
+function sourceOfOutput(run: DryRun, leaf: Leaf | undefined, probe: Probe): [Entry, string] {
   const read = run.provenance(probe).filter(({ words }) => !run.flagsWalkOf(words));
-  const output = mapping && mapping.pages < PAGE_COUNT ? outputPage(mapping, probe.page) : undefined;
-  const leaf =
+  const output = leaf && leaf.pages < PAGE_COUNT ? outputPage(leaf, probe.page) : undefined;
+  const source =
     output === undefined
       ? undefined
       : read.findLast((entry) => leafOutput(entry) === alignDown(output, pagesUnder(entry)));
   const last = read[read.length - 1];
-  return leaf
-    ? [leaf, 'ADDR']
+  return source
+    ? [source, 'ADDR']
     : [last, last.layout === CONTEXT_ENTRY ? 'TT' : last.layout === PASID_ENTRY ? 'PGTT' : 'ADDR'];
 }
 
@@ -143,9 +143,9 @@ function culprit(
   if (code === 'IR.20') return [settings.request, 'Rsvd'];
   if (code === 'IR.29') return [settings.request, field];
   const read = run.provenance(probe);
-  const { mapping, context } = run.translator;
+  const { leaf, context } = run.translator;
   if (code === 'LGN.4' || code === 'SGN.8') {
-    return sourceOfOutput(run, mapping?.value.kind === 'leaf' ? mapping.value : undefined, probe);
+    return sourceOfOutput(run, leaf?.value.kind === 'leaf' ? leaf.value : undefined, probe);
   }
   if (code === 'SCT.7' && context?.value.kind === 'context' && probe.pasid < context.value.pasidLimit) {
     return [settings.ECAP, 'PSS'];

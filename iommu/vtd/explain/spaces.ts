@@ -8,7 +8,7 @@ import * as T from '../layouts/tables.js';
 import type { Parts } from '../parts.js';
 import type { DryRun } from '../translation/dry-run.js';
 import { firstStageDenial } from '../translation/first-stage.js';
-import { outputPage, type DeviceContext, type Detour, type Fault, type Regime } from '../translation/types.js';
+import { outputPage, type DeviceContext, type NestedAccess, type Fault, type Regime } from '../translation/types.js';
 import { regimeText } from './cached.js';
 import { pagesUnder } from './entries.js';
 
@@ -101,7 +101,7 @@ export class Spaces {
     let verdict = this.run.run(probe);
     if (verdict.kind === 'off') return { pages: PAGE_COUNT - page, target: page, read: true, write: true };
     const mayBeWriteOnly = verdict.kind === 'fault' && verdict.field === 'R' && verdict.condition.code !== 'SSS.2';
-    const found = translator.mapping?.value;
+    const found = translator.leaf?.value;
     if (mayBeWriteOnly && (found?.kind !== 'leaf' || found.write)) verdict = this.run.run({ ...probe, write: true });
 
     const { regime, context } = translator;
@@ -124,7 +124,7 @@ export class Spaces {
     if (code === 'SGN.1')
       return { pages: PAGE_COUNT - pow2((regime.first?.levels.length ?? 0) * T.LEVEL_BITS - 1) - page };
     if (code !== 'LGN.4' && code !== 'SGN.8') return { pages: this.holeFrom(page) };
-    const leaf = translator.mapping?.value;
+    const leaf = translator.leaf?.value;
     if (leaf?.kind !== 'leaf') return { pages: WINDOW.end - page };
     return { pages: Math.min(leaf.input + leaf.pages - page, WINDOW.end - outputPage(leaf, page)) };
   }
@@ -133,12 +133,12 @@ export class Spaces {
   private holeFrom(page: number): number {
     const rest = (from: number, pages: number): number => alignDown(from, pages) + pages - from;
     let [first, second] = [Infinity, Infinity];
-    let detour: Detour | undefined;
+    let nested: NestedAccess | undefined;
     for (const event of this.run.reader.events) {
-      if ('purpose' in event) detour = event;
+      if ('purpose' in event) nested = event;
       else if (event.words && event.layout === T.FIRST_STAGE_ENTRY) first = rest(page, pagesUnder(event));
-      else if (event.words && event.layout === T.SECOND_STAGE_ENTRY && (!detour || detour.purpose === 'output')) {
-        second = rest(detour?.page ?? page, pagesUnder(event));
+      else if (event.words && event.layout === T.SECOND_STAGE_ENTRY && (!nested || nested.purpose === 'output')) {
+        second = rest(nested?.page ?? page, pagesUnder(event));
       }
     }
     return Math.min(first, second);

@@ -6,7 +6,7 @@ import type { Probe, Step } from '../../common/explanation.js';
 import { decodedStep } from '../../common/steps.js';
 import { FIRST_STAGE_ENTRY, SECOND_STAGE_ENTRY } from '../layouts/tables.js';
 import { isInterrupt, type DryRun, type Read } from '../translation/dry-run.js';
-import type { Detour, FirstStageTable, SecondStageTable } from '../translation/types.js';
+import type { NestedAccess, FirstStageTable, SecondStageTable } from '../translation/types.js';
 import { entryStep, levelsText } from './entries.js';
 import type { Decision, Settings } from './outcome.js';
 
@@ -123,7 +123,7 @@ function stage(
   return { name, fields: {}, note: `${task}${shape}`, steps: [] };
 }
 
-function detourText({ purpose, page, entry }: Detour, { offset }: Probe): string {
+function detourText({ purpose, page, entry }: NestedAccess, { offset }: Probe): string {
   if (purpose === 'output') return `translates ${hex(addressOf(page, offset))}, the first stage's output`;
   const table = `the table at ${hex(addressOf(page))}`;
   return purpose === 'table' ? `finds ${table}` : `must allow writing to ${table}, to set a flag in the ${entry}`;

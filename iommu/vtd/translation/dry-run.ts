@@ -10,7 +10,7 @@ import { GSTS } from '../layouts/registers.js';
 import type { Parts } from '../parts.js';
 import { detachedEnvironment, quietContext } from './environment.js';
 import { Translator } from './translator.js';
-import { fault, type Detour, type Environment, type Fault, type Leaf } from './types.js';
+import { fault, type NestedAccess, type Environment, type Fault, type Leaf } from './types.js';
 
 /** An entry as it is in memory. It has no words if it cannot be read. */
 export interface Read extends Omit<Descriptor, 'words' | 'time'> {
@@ -30,7 +30,7 @@ export type Verdict =
 
 /** Keeps to itself the flags that a walk sets. */
 class RecordingReader extends TableReader {
-  events: (Read | Detour)[] = [];
+  events: (Read | NestedAccess)[] = [];
   /** By address. */
   readonly updates = new Map<number, Uint32Array>();
 
@@ -66,8 +66,8 @@ export class DryRun {
 
   constructor(private readonly parts: Parts) {
     const reader = (this.reader = new RecordingReader(parts));
-    const onDetour = (detour: Detour): unknown => reader.events.push(detour);
-    this.environment = { ...detachedEnvironment(parts), reader, flags: 'set', onDetour };
+    const onNestedAccess = (nested: NestedAccess): unknown => reader.events.push(nested);
+    this.environment = { ...detachedEnvironment(parts), reader, flags: 'set', onNestedAccess };
     this.translator = new Translator(this.environment, parts.root);
     this.remapper = new InterruptRemapper(
       this.environment,
@@ -101,8 +101,8 @@ export class DryRun {
   }
 
   /** The walk for setting a first-stage flag in which these words were read, if they were. */
-  flagsWalkOf(words: Uint32Array): Detour | undefined {
-    let walk: Detour | undefined;
+  flagsWalkOf(words: Uint32Array): NestedAccess | undefined {
+    let walk: NestedAccess | undefined;
     for (const event of this.reader.events) {
       if ('purpose' in event) walk = event.purpose === 'flags' ? event : undefined;
       else if (event.descriptor?.words === words) return walk;

@@ -1,10 +1,10 @@
 /** Puts together what a unit's parts work with. */
 import type { RegisterFile } from '../../../devices/core/register-file.js';
-import { Trace } from '../../../devices/core/trace.js';
 import { zeroCounts } from '../../common/counters.js';
 import { TableReader } from '../../common/descriptor.js';
 import { FallibleReader } from '../../common/fallible-reader.js';
 import type { IommuContext } from '../../common/iommu.js';
+import { untraced } from '../../common/tracing.js';
 import { Auditor } from '../../sanitizer/auditor.js';
 import { COUNTERS } from '../counters.js';
 import { TTM } from '../layouts/registers.js';
@@ -28,18 +28,14 @@ export function createParts(context: IommuContext, features: Features, registers
     interruptTable: { address: 0, entries: 2, x2apic: false },
     link: undefined,
     audit: undefined,
-    violate(rule, section, text) {
-      const message = `${text[0].toUpperCase()}${text.slice(1)}.`;
-      // Occurrences that differ only in their numbers fold into one finding.
-      auditor.violation(rule, `VT-d ${section}`, text.replace(/0x[\da-f]+|\d+/g, ''), () => ({ message }));
-    },
+    violate: auditor.citing('VT-d', /0x[\da-f]+|\d+/g),
     remark: (message) => context.trace.guestError(context.id, message),
   };
 }
 
 /** For caches that are off, and for readers that no trace shows. */
 export function quietContext({ context }: Parts): IommuContext {
-  return { ...context, cacheMode: 'off', trace: new Trace(context.clock) };
+  return { ...untraced(context), cacheMode: 'off' };
 }
 
 /** Reads the same memory with no caches, and leaves no mark: not in memory, the counters or the trace. */

@@ -8,7 +8,7 @@ import { secondStageDenial, translateSecondStage } from './second-stage.js';
 import {
   fault,
   outputPage,
-  type Detour,
+  type NestedAccess,
   type Environment,
   type Fault,
   type FirstStageTable,
@@ -84,10 +84,10 @@ class FirstStageWalk implements RadixTable<LeafEntry | Fault> {
     if (!this.second) return address;
     const page = pageOf(address);
     if (page >= this.second.pageLimit) return fault('SFS.5', 'AW');
-    const mapping = this.throughSecondStage(this.second, { purpose: 'table', page, entry: level.name }, false);
-    if (mapping.kind === 'fault') return mapping;
-    if (mapping.read) return outputPage(mapping, page) * PAGE_SIZE + offsetOf(address);
-    if (!mapping.write) return fault('SSS.2', 'R');
+    const leaf = this.throughSecondStage(this.second, { purpose: 'table', page, entry: level.name }, false);
+    if (leaf.kind === 'fault') return leaf;
+    if (leaf.read) return outputPage(leaf, page) * PAGE_SIZE + offsetOf(address);
+    if (!leaf.write) return fault('SSS.2', 'R');
     return fault(level === this.levels[0] ? 'SFS.6' : 'SFS.7', 'R');
   }
 
@@ -154,9 +154,9 @@ class FirstStageWalk implements RadixTable<LeafEntry | Fault> {
     };
   }
 
-  private throughSecondStage(second: SecondStageTable, detour: Detour, write: boolean): Leaf | Fault {
-    this.environment.onDetour?.(detour);
-    const { value, provenance } = translateSecondStage(this.environment, second, detour.page, write);
+  private throughSecondStage(second: SecondStageTable, nested: NestedAccess, write: boolean): Leaf | Fault {
+    this.environment.onNestedAccess?.(nested);
+    const { value, provenance } = translateSecondStage(this.environment, second, nested.page, write);
     this.provenance.push(...provenance);
     return value;
   }
@@ -170,10 +170,10 @@ class FirstStageWalk implements RadixTable<LeafEntry | Fault> {
     const field = dirty ? 'D' : 'A';
     if (!snoops) return fault('SFS.9', field);
     if (this.second) {
-      const detour = { purpose: 'flags', page: pageOf(this.entryAddress), entry: descriptor.name } as const;
-      const mapping = this.throughSecondStage(this.second, detour, true);
-      if (mapping.kind === 'fault') return mapping;
-      if (!mapping.write) return fault('SFS.8', 'W');
+      const nested = { purpose: 'flags', page: pageOf(this.entryAddress), entry: descriptor.name } as const;
+      const leaf = this.throughSecondStage(this.second, nested, true);
+      if (leaf.kind === 'fault') return leaf;
+      if (!leaf.write) return fault('SFS.8', 'W');
     }
     const flags = [ENTRY.A, ...(extendedAccessed ? [ENTRY.EA] : []), ...(dirty ? [ENTRY.D] : [])];
     const result = setFlags(this.environment, descriptor, flags, dirty);

@@ -4,8 +4,8 @@
  */
 import { alignDown } from '../../../devices/core/bits.js';
 import type { State } from '../../../devices/core/state.js';
-import { Trace } from '../../../devices/core/trace.js';
 import { Cache, type CacheEntry, type Scope } from '../../common/cache.js';
+import { untraced } from '../../common/tracing.js';
 import { loadInterruptEntry } from '../interrupts/entry.js';
 import { GSTS, TTM } from '../layouts/registers.js';
 import type { Parts } from '../parts.js';
@@ -48,7 +48,7 @@ export class Prefetcher implements InvalidationListener {
     private readonly translator: Translator,
   ) {
     const { context, caches } = parts;
-    const owner = { ...context, cacheMode: 'faithful', trace: new Trace(context.clock) } as const;
+    const owner = { ...untraced(context), cacheMode: 'faithful' } as const;
     this.contexts = new Cache(owner, 'contexts', REMEMBERED);
     this.pasids = new Cache(owner, 'PASIDs', REMEMBERED, caches.pasid.tagWidths);
     this.hoards = context.cacheMode === 'hoard';
@@ -63,11 +63,11 @@ export class Prefetcher implements InvalidationListener {
 
   /** The translator has just served a request. */
   served({ streamId, page }: Access): void {
-    const { context, pasidEntry, pasid, regime, mapping } = this.translator;
+    const { context, pasidEntry, pasid, regime, leaf } = this.translator;
     const sid = streamId & 0xffff;
     if (context && !this.contexts.peek(0, sid)) this.noteContext(sid, context);
     if (pasidEntry && !this.pasids.peek(pasid, sid)) this.notePasid(sid, pasid, pasidEntry);
-    if (!this.hoards || !regime || mapping?.value.kind !== 'leaf' || mapping.value.pages > 1) return;
+    if (!this.hoards || !regime || leaf?.value.kind !== 'leaf' || leaf.value.pages > 1) return;
 
     const { firstStageTlb, secondStageTlb } = this.parts.caches;
     const misses = firstStageTlb.statistics.misses + secondStageTlb.statistics.misses;

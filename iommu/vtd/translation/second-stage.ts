@@ -34,11 +34,11 @@ export function prefetchSecondStage(environment: Environment, table: SecondStage
     new SecondStageWalk(environment, table, page, false).run();
 }
 
-export function secondStageDenial(mapping: Leaf, write: boolean, legacy: boolean): Fault | undefined {
-  if (write ? mapping.write : mapping.read) return undefined;
+export function secondStageDenial(leaf: Leaf, write: boolean, legacy: boolean): Fault | undefined {
+  if (write ? leaf.write : leaf.read) return undefined;
   const field = write ? 'W' : 'R';
   if (legacy) return fault(write ? 'LGN.2' : 'LGN.3', field);
-  if (!mapping.read && !mapping.write) return fault('SSS.2', field);
+  if (!leaf.read && !leaf.write) return fault('SSS.2', field);
   return fault(write ? 'SGN.6' : 'SGN.7', field);
 }
 

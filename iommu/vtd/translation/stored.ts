@@ -57,13 +57,13 @@ export function createFormats(used = new WeakSet<object>()): Formats {
       if (state.boolean('used', value && used.has(value))) used.add(made);
       return made;
     };
-  const [regime, mapping] = [withUse(regimeCodec), withUse(mappingCodec)];
+  const [regime, leaf] = [withUse(regimeCodec), withUse(leafCodec)];
   return {
     descriptors,
     context: format(orFault('context', (state, context) => contextCodec(state, regime, context))),
     pasid: format(orFault('regime', regime)),
-    firstStage: format(mapping),
-    secondStage: format(orFault('mapping', mapping)),
+    firstStage: format(leaf),
+    secondStage: format(orFault('mapping', leaf)),
     table: format((state, table) => ({
       kind: 'table',
       address: state.integer('address', table?.address),
@@ -128,16 +128,16 @@ function contextCodec(state: State, regime: Codec<Regime>, context?: DeviceConte
   };
 }
 
-const mappingCodec: Codec<Leaf> = (state, mapping) => ({
+const leafCodec: Codec<Leaf> = (state, leaf) => ({
   kind: 'leaf',
-  input: state.integer('input', mapping?.input, PAGE_COUNT - 1),
-  output: state.integer('output', mapping?.output, 2 ** (52 - PAGE_SHIFT) - 1),
-  pages: state.choice('pages', mapping?.pages, [1, 2 ** T.LEVEL_BITS, 2 ** (2 * T.LEVEL_BITS)] as number[]),
-  read: state.boolean('read', mapping?.read),
-  write: state.boolean('write', mapping?.write),
-  writable: state.boolean('writable', mapping?.writable),
-  user: state.boolean('user', mapping?.user),
-  clean: state.boolean('clean', mapping?.clean),
+  input: state.integer('input', leaf?.input, PAGE_COUNT - 1),
+  output: state.integer('output', leaf?.output, 2 ** (52 - PAGE_SHIFT) - 1),
+  pages: state.choice('pages', leaf?.pages, [1, 2 ** T.LEVEL_BITS, 2 ** (2 * T.LEVEL_BITS)] as number[]),
+  read: state.boolean('read', leaf?.read),
+  write: state.boolean('write', leaf?.write),
+  writable: state.boolean('writable', leaf?.writable),
+  user: state.boolean('user', leaf?.user),
+  clean: state.boolean('clean', leaf?.clean),
 });
 
 const interruptCodec: Codec<InterruptEntry> = (state, entry) => ({

@@ -1,4 +1,10 @@
-/** One request's way through the tables, from the root table to a mapping or a fault. */
+/**
+ * One request's way through the tables, from the root table to a leaf or a fault.
+ *
+ * The requester ID selects a context entry. In legacy mode that gives the regime itself, and in scalable mode the PASID
+ * entry does. The regime passes the address through, or sends it through the first stage, the second or both. Each step
+ * asks its cache before it reads memory, and the translator keeps what each step found, for the audit.
+ */
 import { PAGE_COUNT } from '../../../devices/core/bits.js';
 import { NO_PASID } from '../../../devices/core/dma.js';
 import type { Provenance } from '../../common/descriptor.js';
@@ -53,7 +59,7 @@ export class Translator {
   /** The index of that PASID entry. */
   pasid = 0;
   regime: Regime | undefined;
-  mapping: Found<Leaf> | undefined;
+  leaf: Found<Leaf> | undefined;
   /** Hears of a request's regime before anything is cached under its tags. */
   beforeWalk: ((access: Access, regime: Regime) => void) | undefined;
 
@@ -64,7 +70,7 @@ export class Translator {
 
   /** Every descriptor behind the last request's outcome. */
   get provenance(): Provenance {
-    return [this.context, this.pasidEntry, this.mapping].flatMap((found) => found?.provenance ?? []);
+    return [this.context, this.pasidEntry, this.leaf].flatMap((found) => found?.provenance ?? []);
   }
 
   /** Whether an entry on the last request's way had FPD set. */
@@ -84,7 +90,7 @@ export class Translator {
 
   /** The requester's context entry, if it lets such a request in. */
   admit({ streamId, pasid }: Access, type: RequestType): DeviceContext | Fault {
-    this.context = this.pasidEntry = this.regime = this.mapping = undefined;
+    this.context = this.pasidEntry = this.regime = this.leaf = undefined;
     const { features } = this.environment;
     const { address, mode } = this.root;
     if (mode === TTM.legacy) {
@@ -124,11 +130,11 @@ export class Translator {
 
     const { first, second } = regime;
     const legacy = context.regime !== undefined;
-    if (first) this.mapping = translateFirstStage(this.environment, first, second, access.page, write, privileged);
-    else if (second) this.mapping = translateSecondStage(this.environment, second, access.page, write);
+    if (first) this.leaf = translateFirstStage(this.environment, first, second, access.page, write, privileged);
+    else if (second) this.leaf = translateSecondStage(this.environment, second, access.page, write);
     else return this.passThrough(access, legacy);
 
-    const { value } = this.mapping;
+    const { value } = this.leaf;
     if (value.kind === 'fault') return value;
     return (
       (first && firstStageDenial(value, first, write, privileged)) ?? secondStageDenial(value, write, legacy) ?? value

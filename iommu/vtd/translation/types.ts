@@ -14,11 +14,11 @@ export interface Environment {
   readonly counts: Counts;
   /** Where a flag must be set in memory, a dry run acts as if it had been, and a prefetch gives up. */
   readonly flags: 'set' | 'pretend' | 'decline';
-  readonly onDetour?: (detour: Detour) => void;
+  readonly onNestedAccess?: (nested: NestedAccess) => void;
 }
 
 /** A nested walk turns to the second stage: to find a first-stage entry, to set a flag in it, or with its output. */
-export interface Detour {
+export interface NestedAccess {
   readonly purpose: 'table' | 'flags' | 'output';
   readonly page: number;
   /** The name of that entry. */
@@ -107,6 +107,6 @@ export interface Leaf {
   readonly clean: boolean;
 }
 
-export function outputPage(mapping: Leaf, page: number): number {
-  return mapping.output + (page - mapping.input);
+export function outputPage(leaf: Leaf, page: number): number {
+  return leaf.output + (page - leaf.input);
 }

@@ -22,7 +22,7 @@ interface Domain {
   leaves: Map<number, Uint8Array> | undefined;
 }
 
-export class Announcements {
+export class CachingModeAudit {
   private readonly domains = new Map<number, Domain>();
   /** Tables read for the present invalidation. */
   private reads = 0;
