@@ -1,6 +1,7 @@
 /** The physical bus: RAM and registers by address, for the CPU, for IOMMUs, and as the last hop of a DMA. */
 import { hex, join64, PAGE_SIZE, split64 } from './bits.js';
 import type { Clock, Timer } from './clock.js';
+import { CpuTracker } from './cpu-tracker.js';
 import { MAX_HELD, type DmaRequest, type DmaRoute, type DmaStatus, type PendingDma } from './dma.js';
 import { InputError } from './errors.js';
 import { bytesOf } from './layout.js';
@@ -30,6 +31,8 @@ export class AddressSpace implements DmaRoute {
   private readonly list: Region[] = [];
   private recent = NOWHERE;
   private readonly pages = new PageViews(this.dmaBytes);
+  /** @internal */
+  readonly cpu: CpuTracker = new CpuTracker(this);
   /** Tickets of the DMA requests that wait to be made register accesses. */
   private toRegisters: number[] = [];
   private readonly registerTimer: Timer;
@@ -143,6 +146,7 @@ export class AddressSpace implements DmaRoute {
     const region = this.find(address, words.byteLength);
     if (!region?.ram || region.ram.readOnly || address & 3) return false;
     region.ram.copyWords(true, address - region.base, words);
+    for (let i = 0; i < words.length; i++) this.cpu.hardwareWrote(address + 4 * i, words[i]);
     return true;
   }
 
@@ -150,7 +154,10 @@ export class AddressSpace implements DmaRoute {
   compareAndSwap(address: number, expected: bigint, replacement: bigint): 'done' | 'changed' | 'abort' {
     const region = this.find(address, 8);
     if (!region?.ram || region.ram.readOnly || address & 7) return 'abort';
-    return region.ram.compareAndSwap(address - region.base, expected, replacement) ? 'done' : 'changed';
+    if (!region.ram.compareAndSwap(address - region.base, expected, replacement)) return 'changed';
+    const [values, masks] = [split64(replacement), split64(expected ^ replacement)];
+    for (const half of [0, 1]) this.cpu.hardwareWrote(address + 4 * half, values[half], masks[half]);
+    return 'done';
   }
 
   /** An IOMMU sends an MSI, to a doorbell or to RAM. False is an external abort. */

@@ -2,6 +2,7 @@
 import { AddressSpace } from './address-space.js';
 import { Clock } from './clock.js';
 import type { Context } from './component.js';
+import type { CpuTracker } from './cpu-tracker.js';
 import { PendingDma } from './dma.js';
 import { InterruptHub } from './interrupts.js';
 import { Trace } from './trace.js';
@@ -12,6 +13,8 @@ export interface Board {
   readonly trace: Trace;
   readonly pending: PendingDma;
   readonly memory: AddressSpace;
+  /** @internal */
+  readonly cpu: CpuTracker;
   readonly interrupts: InterruptHub;
 }
 
@@ -20,7 +23,7 @@ export function createBoard(seed = 0): Board {
   const trace = new Trace(clock);
   const pending = new PendingDma(clock);
   const memory = new AddressSpace(clock, pending);
-  return { seed, clock, trace, pending, memory, interrupts: new InterruptHub(trace) };
+  return { seed, clock, trace, pending, memory, cpu: memory.cpu, interrupts: new InterruptHub(trace) };
 }
 
 export function contextOn({ seed, clock, trace, pending, memory }: Board, id: string): Context {

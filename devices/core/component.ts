@@ -1,6 +1,7 @@
 /** What a model is given when it is built, and what the machine asks of it. */
 import type { z } from 'zod';
 import type { Clock, Timer } from './clock.js';
+import type { CpuObserver } from './cpu-observer.js';
 import type { DeviceTreeNode } from './device-tree.js';
 import type { DmaChannel } from './dma-channel.js';
 import type { DmaRoute, PendingDma } from './dma.js';
@@ -23,6 +24,8 @@ export interface Context {
 }
 
 export interface PlatformContext extends Context {
+  /** @internal */
+  readonly cpu: CpuObserver;
   /** Takes the next interrupt line. The device tree lists lines in the order in which they were taken. */
   interrupt(name: string, trigger: Trigger): InterruptLine;
   /** A component that was built earlier, which must be of this class. */

@@ -3,6 +3,7 @@ import type { AddressSpace, Region } from '../../devices/core/address-space.js';
 import { createBoard, type Board } from '../../devices/core/board.js';
 import type { Clock } from '../../devices/core/clock.js';
 import type { Component } from '../../devices/core/component.js';
+import type { CpuTracker } from '../../devices/core/cpu-tracker.js';
 import type { PendingDma } from '../../devices/core/dma.js';
 import { InputError } from '../../devices/core/errors.js';
 import type { InterruptHub } from '../../devices/core/interrupts.js';
@@ -42,6 +43,8 @@ export class Machine implements Board {
   readonly clock: Clock;
   readonly trace: Trace;
   readonly pending: PendingDma;
+  /** @internal */
+  readonly cpu: CpuTracker;
   readonly memory: AddressSpace;
   readonly interrupts: InterruptHub;
   readonly sanitizer: Sanitizer;
@@ -72,6 +75,7 @@ export class Machine implements Board {
     this.clock = board.clock;
     this.trace = board.trace;
     this.pending = board.pending;
+    this.cpu = board.cpu;
     this.memory = board.memory;
     this.interrupts = board.interrupts;
     this.sanitizer = new Sanitizer(options.sanitize ?? 'warn', this.clock, options.suppress);
@@ -161,6 +165,7 @@ export class Machine implements Board {
 
   /** Tells the sanitizer that every unmap so far has returned, and that none is waiting for a deferred flush. */
   checkpoint(): void {
+    this.cpu.drain();
     this.sanitizer.review('checkpoint');
   }
 

@@ -170,6 +170,7 @@ export class Builder {
   private platformContext(id: string): PlatformContext {
     return {
       ...contextOn(this.board, id),
+      cpu: this.board.cpu,
       interrupt: (name, trigger) => this.bus.interrupt(id, name, trigger),
       component: (other, kind) => {
         const { component, type } = this.parts.named(other);
