@@ -64,6 +64,7 @@ export class Agent {
     if (verb === 'lab') return this.answer(payload.toString().split('\0').slice(0, -1));
     if (verb === 'kernel') this.log.add(payload.toString());
     if (verb === 'modules') this.modules.add(payload.toString());
+    if (verb === 'module-list') this.modules.setList(payload.toString());
     if (verb === 'stdout' || verb === 'stderr') running?.job.onOutput(payload, verb);
     if (verb === 'side-job') this.sideJobs.addOutput(payload);
     if (verb === 'devices') this.sideJobs.changes.next();

@@ -98,6 +98,11 @@ export class Modules {
     return this.paths.has(name);
   }
 
+  /** Those whose files lie in a folder of the kernel's tree, such as `drivers/vfio/`. */
+  namesBelow(folder: string): string[] {
+    return [...this.paths].filter(([, path]) => path.includes(`/${folder}`)).map(([name]) => name);
+  }
+
   /** Whether the kernel has it; `undefined` if only the running kernel can tell. */
   has(name: string): boolean | undefined {
     return this.isFile(name) || this.builtIn?.has(name);

@@ -95,3 +95,15 @@ export async function sourceLines(
     folder.remove();
   }
 }
+
+/** Where each instruction in a part of a section begins. Data among the code, as on 32-bit Arm, is left out. */
+export async function instructionAddresses(
+  arch: Arch,
+  file: string,
+  { name, address, size }: CodeSection,
+): Promise<bigint[]> {
+  const range = [`--start-address=${address}`, `--stop-address=${address + BigInt(size)}`];
+  const options = ['--disassemble', '--no-show-raw-insn', '-j', name, ...range];
+  const listing = await run(await binutil(arch, 'objdump'), [...options, file]);
+  return [...listing.matchAll(/^ *([0-9a-f]+):\t(?!\.word)/gm)].map(([, start]) => BigInt(`0x${start}`));
+}

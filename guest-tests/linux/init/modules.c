@@ -12,6 +12,7 @@
 #include "link.h"
 
 #define PAUSE_MS 50
+#define MAX_LIST 8192
 
 /* Sends a line of "MODULE SECTION ADDRESS" for each section of code. Returns whether sysfs lists them yet. */
 static bool report_sections(const char *module)
@@ -82,6 +83,8 @@ void report_modules(bool now)
 		fclose(keys);
 	fclose(list);
 	free(line);
+	if (current && strcmp(current, reported ? reported : ""))
+		link_call("module-list", current, size < MAX_LIST ? size : MAX_LIST);
 	free(reported);
 	reported = current;
 }
