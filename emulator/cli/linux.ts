@@ -1,26 +1,22 @@
 /** `iommulab linux`: boots Linux on a machine, and runs guest tests, a script or a shell. */
 import { type Command, InvalidArgumentError, Option } from 'commander';
-import { InputError } from '../../devices/core/errors.js';
-import { nearest } from '../../devices/core/suggest.js';
+import type { Boot, Variant } from '../linux/boots.js';
+import type { Debugger } from '../linux/guest/debugger.js';
 import type { GuestTest } from '../linux/image/guest-test.js';
-import type { KernelOptions } from '../linux/kernel/choose.js';
-import type { GuestMonitor, Work } from '../linux/run.js';
-import type { Share } from '../linux/shards.js';
-import type { Description } from '../machine/file/description.js';
+import type { GuestKernel, KernelOptions } from '../linux/kernel/choose.js';
+import type { Work } from '../linux/run.js';
 import type { Machine } from '../machine/machine.js';
-import type { Monitor } from '../monitor/server.js';
 import { addMachineOptions, collect, type MachineFlags, machineOptions, wholeNumber } from './machine-options.js';
 import { addMonitorOptions, type MonitorFlags, startMonitor } from './monitor-options.js';
-import { observers } from './observers.js';
+import { findingWriter, traceFile } from './observers.js';
 import { examples, printable, printJson, printLine } from './output.js';
-import { addReportOptions, Report, type ReportFlags, suiteOf } from './report.js';
+import { addReportOptions, Report, type ReportFlags } from './report.js';
+import { suiteOf } from './result-text.js';
 import { addShardOption, type ShardFlags } from './shard.js';
 
-const DEFAULT_TIMEOUT_S = 900;
+const DEFAULT_GDB_PORT = '1234';
 /** As many as a GICv2 can serve. */
 const MAX_CPUS = 8;
-
-type Variant = Description['linux']['variants'][number];
 
 interface LinuxFlags extends MachineFlags, MonitorFlags, ReportFlags, ShardFlags, KernelOptions {
   readonly append?: string[];
@@ -36,6 +32,9 @@ interface LinuxFlags extends MachineFlags, MonitorFlags, ReportFlags, ShardFlags
   readonly timeout?: number;
   readonly cpus?: number;
   readonly console?: boolean;
+  readonly known?: string[];
+  readonly gdb?: number;
+  readonly qemuArg?: string[];
 }
 
 function seconds(text: string): number {
@@ -64,6 +63,13 @@ export function addLinuxCommand(program: Command): void {
       collect,
     )
     .option('--cpus <N>', 'how many CPUs; 1 unless given', wholeNumber(1, MAX_CPUS))
+    .option('--known <FILE>', 'more known faults, beside the bundled list', collect)
+    .addOption(
+      new Option('--gdb [PORT]', 'wait for a debugger on this port of 127.0.0.1; 0 for any free one')
+        .preset(DEFAULT_GDB_PORT)
+        .argParser(wholeNumber(0, 65535)),
+    )
+    .option('--qemu-arg <ARG>', 'pass one argument on to QEMU', collect)
     .optionsGroup('Options:')
     .option(
       '--test <PATTERN or FILE>',
@@ -79,7 +85,7 @@ export function addLinuxCommand(program: Command): void {
     .option('--fail-fast', 'stop at the first failure or finding')
     .option(
       '--timeout <S>',
-      `the longest that one boot may last; ${DEFAULT_TIMEOUT_S} unless given, no limit for --shell`,
+      "the longest that one boot may last; 900 unless given, more with the kernel's checkers, no limit for --shell",
       seconds,
     )
     .option('--console', "copy the guest's console to standard error")
@@ -119,38 +125,21 @@ async function workFor(machine: Machine, flags: LinuxFlags): Promise<Work> {
   return { kind: 'tests', tests };
 }
 
-/** One for each boot. */
-function variantsFor({ name, description }: Machine, flags: LinuxFlags): (Variant | undefined)[] {
-  const { variants } = description.linux;
-  if (!flags.variant) return flags.thorough && variants.length > 0 ? variants : [undefined];
-  return flags.variant.map((wanted) => {
-    const variant = variants.find((each) => each.name === wanted);
-    if (variant) return variant;
-    const names = variants.map((each) => `"${each.name}"`).join(', ');
-    const meant = nearest(
-      wanted,
-      variants.map((each) => each.name),
-    );
-    const hint = meant === undefined ? `${names && `, only ${names}`}.` : `; did you mean "${meant}"?`;
-    throw new InputError(`--variant: ${name} has no variant "${wanted}"${hint}`);
-  });
-}
-
-/** A trace holds the guest's groups and drivers too. */
-async function watcherFor(
-  monitor: Monitor | undefined,
-  label: string,
-  { paused, trace }: LinuxFlags,
-): Promise<GuestMonitor | undefined> {
-  if (!monitor && trace === undefined) return undefined;
-  const { guestMonitor } = await import('../monitor/linux-controls.js');
-  return guestMonitor(monitor, label, paused);
-}
-
-function list(machine: string, shares: readonly Share<Variant | undefined, GuestTest>[], { json }: LinuxFlags): void {
+function list(machine: string, shares: readonly Boot[], { json }: LinuxFlags): void {
   const tests = shares.flatMap(({ boot, tests }) => tests.map(({ name }) => ({ name, machine, variant: boot?.name })));
   if (json) printJson({ tests });
   else for (const test of tests) printLine(`${suiteOf(test)}: ${test.name}`);
+}
+
+async function debuggerFor(kernel: GuestKernel, { gdb }: LinuxFlags): Promise<Debugger | undefined> {
+  if (gdb === undefined) return undefined;
+  const { attachCommand, freePort } = await import('../linux/guest/debugger.js');
+  const port = await freePort(gdb);
+  const command = attachCommand(kernel, port);
+  return {
+    port,
+    onWaiting: () => warn(`waiting for a debugger. Attach with this, and then "continue":\n  ${command}`),
+  };
 }
 
 async function linux(spec: string, flags: LinuxFlags): Promise<void> {
@@ -158,60 +147,66 @@ async function linux(spec: string, flags: LinuxFlags): Promise<void> {
   const { loadMachine } = await import('../snapshot/load.js');
   const { chooseKernel } = await import('../linux/kernel/choose.js');
   const { resolveLoads } = await import('../linux/kernel/load.js');
-  const { BOOT_TEST, runOnMachine } = await import('../linux/run.js');
+  const { chooseVariants, runBoots } = await import('../linux/boots.js');
+  const { readKnownFaults } = await import('../linux/verdict/known-faults.js');
+  const { nothingTested } = await import('../linux/verdict/skips.js');
   const { testsOfBoot } = await import('../linux/image/guest-test.js');
   const { shareOf } = await import('../linux/shards.js');
   refuseSnapshot(spec);
   const options = { ...machineOptions(flags), forGuestTests: flags.run === undefined && !flags.shell };
   const base = await loadMachine(spec, options);
   const work = await workFor(base, flags).finally(() => base.close());
-  const variants = variantsFor(base, flags);
+  const variants = chooseVariants(base, flags.variant, flags.thorough === true);
   const selected = work.kind === 'tests' ? work.tests : [];
   const testsOf = (variant: Variant | undefined): readonly GuestTest[] =>
     flags.test ? selected : testsOfBoot(selected, variant === variants[0], variant?.without);
   const shares = shareOf(variants, testsOf, flags.shard);
+  const known = readKnownFaults(flags.known);
   if (flags.list) return list(base.name, shares, flags);
 
   const quiet = work.kind !== 'tests';
   const report = new Report(flags, quiet);
-  const observe = await observers(flags, { closeOnSignal: true });
+  const onFinding = findingWriter(flags);
+  const trace = flags.trace === undefined ? undefined : await traceFile(flags.trace, true);
   const monitor = await startMonitor(flags);
   const kernel = await chooseKernel(base.platform.cpu, flags);
-  const load = await resolveLoads(kernel, flags.load ?? []);
-  for (const { boot: variant, tests, reportsBoot } of shares) {
-    // What the user asked for holds in every variant.
-    const set = { ...variant?.set, ...flags.set };
-    const machine = await loadMachine(spec, { ...options, set, caches: flags.caches ?? variant?.caches });
-    const label = suiteOf({ machine: machine.name, variant: variant?.name });
-    observe(machine, label);
-    let failed = false;
-    const shouldStop = (): boolean => flags.failFast === true && (failed || machine.sanitizer.failed);
-    if (variant && quiet) warn(`variant: ${variant.name}`);
-    await runOnMachine(machine, {
-      kernel,
-      work: work.kind === 'tests' ? { ...work, tests } : work,
-      load,
-      add: flags.add ?? [],
-      append: [variant?.append ?? '', ...(flags.append ?? [])],
-      cpus: flags.cpus ?? variant?.cpus ?? 1,
-      el2: variant?.el2,
-      timeoutS: flags.timeout ?? (flags.shell ? Infinity : DEFAULT_TIMEOUT_S),
-      monitor: await watcherFor(monitor, label, flags),
-      shouldStop,
-      onConsole: (text) => flags.console && process.stderr.write(text),
-      onWarning: warn,
-      onResult: (result) => {
-        for (const finding of machine.sanitizer.findings)
-          Object.assign(finding, { test: result.name, variant: variant?.name, ...finding });
-        if (!reportsBoot && result.name === BOOT_TEST && result.status === 'passed') return;
-        report.add({ machine: machine.name, variant: variant?.name, ...result });
-        failed ||= result.status === 'failed';
-        if (quiet) for (const text of [result.message, result.explanation]) if (text) warn(text);
-      },
-    }).finally(() => machine.close());
-    report.addFindings(machine.sanitizer.findings);
-    if (shouldStop()) break;
-  }
+  const unmatched = await runBoots(shares, {
+    machine: spec,
+    machineOptions: options,
+    kernel,
+    work,
+    known,
+    load: await resolveLoads(kernel, flags.load ?? []),
+    add: flags.add ?? [],
+    append: flags.append ?? [],
+    cpus: flags.cpus,
+    timeoutS: flags.timeout ?? (flags.shell ? Infinity : undefined),
+    gdb: await debuggerFor(kernel, flags),
+    qemuArguments: flags.qemuArg,
+    failFast: flags.failFast,
+    async onMachine(machine, variant) {
+      const label = suiteOf({ machine: machine.name, variant: variant?.name });
+      trace?.(machine, label);
+      if (variant && quiet) warn(`variant: ${variant.name}`);
+      // A trace holds the guest's groups and drivers too.
+      if (!monitor && !trace) return undefined;
+      return (await import('../monitor/linux-controls.js')).guestMonitor(monitor, label, flags.paused);
+    },
+    onConsole: (text) => flags.console && process.stderr.write(text),
+    onWarning: warn,
+    onResult(result) {
+      report.add(result);
+      if (quiet) for (const text of [result.message, result.explanation]) if (text) warn(text);
+    },
+    onFinding,
+    onFindings: (findings) => report.addFindings(findings),
+    onKnown: (each) => report.addKnown(each),
+    onNote: (text) => report.addNote(text),
+  });
+  report.addUnmatched(unmatched);
+  const hasNamedTests = flags.test !== undefined && shares.some(({ tests }) => tests.length > 0);
+  const failure = hasNamedTests ? nothingTested(base.name, [...report.tests, ...report.known]) : undefined;
+  if (failure && !report.failed) report.add(failure);
   monitor?.close();
   process.exitCode = report.finish();
 }

@@ -11,27 +11,32 @@ export function formatFinding({ rule, iommu, message }: Finding): string {
   return `${iommu}: ${rule}\n${indent(message, 2)}`;
 }
 
-/**
- * Starts the files, so that a bad path is refused before any work. Findings also go to standard error.
- * @param closeOnSignal Not where a user's code runs: with a handler, no signal would end a loop in it.
- */
-export async function observers(
-  { findings: path, sanitize, trace }: MachineFlags,
-  { closeOnSignal = false } = {},
-): Promise<Observe> {
+/** Starts the file of `--findings`, and gives the function that writes a finding there and to standard error. */
+export function findingWriter({
+  findings: path,
+  sanitize,
+}: MachineFlags): (finding: Finding, machine: Machine) => void {
   if (path !== undefined) writeOutput(path, '');
-  const record = trace === undefined ? undefined : await traceFile(trace, closeOnSignal);
-  return (machine, label) => {
-    record?.(machine, label);
-    machine.sanitizer.events.subscribe((finding) => {
-      const level = sanitize === 'error' ? 'error' : 'warning';
-      process.stderr.write(`sanitizer ${level}: ${printable(formatFinding(finding))}\n`);
-      if (path !== undefined) writeOutput(path, `${jsonText({ ...finding, machine: machine.name })}\n`, 'a');
-    });
+  const level = sanitize === 'error' ? 'error' : 'warning';
+  return (finding, machine) => {
+    // One that a known fault excuses is shown among the results.
+    if (!finding.fault) process.stderr.write(`sanitizer ${level}: ${printable(formatFinding(finding))}\n`);
+    if (path !== undefined) writeOutput(path, `${jsonText({ ...finding, machine: machine.name })}\n`, 'a');
   };
 }
 
-async function traceFile(path: string, closeOnSignal: boolean): Promise<Observe> {
+/** Starts the files, so that a bad path is refused before any work. */
+export async function observers(flags: MachineFlags, { closeOnSignal = false } = {}): Promise<Observe> {
+  const write = findingWriter(flags);
+  const record = flags.trace === undefined ? undefined : await traceFile(flags.trace, closeOnSignal);
+  return (machine, label) => {
+    record?.(machine, label);
+    machine.sanitizer.events.subscribe((finding) => write(finding, machine));
+  };
+}
+
+/** @param closeOnSignal Not where a user's code runs: with a handler, no signal would end a loop in it. */
+export async function traceFile(path: string, closeOnSignal: boolean): Promise<Observe> {
   const { TraceWriter } = await import('../trace/writer.js');
   let failed = false;
   const writer = new TraceWriter(path, {

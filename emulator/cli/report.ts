@@ -2,10 +2,12 @@
 import { lstatSync } from 'node:fs';
 import type { Command } from 'commander';
 import type { Finding } from '../../iommu/common/sanitizer.js';
-import type { TestResult } from '../util/test-result.js';
+import type { FaultSummary, Known, TestResult } from '../util/test-result.js';
+import { junitOf } from './junit.js';
 import type { MachineFlags } from './machine-options.js';
 import { formatFinding } from './observers.js';
 import { EXIT, indent, oneLine, printable, printJson, printLine, writeOutput } from './output.js';
+import { accountOf, count, messageOf, partsOf, skipSummary, suiteOf, unmatchedNote } from './result-text.js';
 
 export interface ReportFlags extends Pick<MachineFlags, 'sanitize'> {
   readonly json?: boolean;
@@ -30,7 +32,10 @@ const UNFINISHED: TestResult = {
 const DRAFT_REST = 20;
 
 export class Report {
-  private readonly tests: TestResult[] = [];
+  readonly tests: TestResult[] = [];
+  readonly known: Known[] = [];
+  private readonly unmatched: FaultSummary[] = [];
+  private readonly notes: string[] = [];
   private readonly findings: Finding[] = [];
   private nextDraft = 0;
 
@@ -58,16 +63,43 @@ export class Report {
     if (findings.length > 0) this.draft();
   }
 
+  addKnown(known: Known): void {
+    this.known.push(known);
+    this.draft();
+    const { test, sign } = partsOf(known);
+    const what = 'rule' in known ? `${sign.split('\n', 1)[0]}; ` : '';
+    this.tell(oneLine(`known ${test} (${what}${known.fault.id})`));
+  }
+
+  /** Known faults that should have shown. */
+  addUnmatched(faults: readonly FaultSummary[]): void {
+    this.unmatched.push(...faults);
+  }
+
+  addNote(text: string): void {
+    this.notes.push(text);
+  }
+
+  get failed(): boolean {
+    return count(this.tests, 'failed') > 0 || (this.flags.sanitize === 'error' && this.findings.length > 0);
+  }
+
   /** Prints and writes the totals, and returns the exit status. */
   finish(): number {
-    const { tests, findings, flags } = this;
+    const { tests, findings, known, unmatched, notes, flags } = this;
     const [passed, failed, skipped] = (['passed', 'failed', 'skipped'] as const).map((status) => count(tests, status));
     if (flags.junit !== undefined) writeOutput(flags.junit, this.junit());
-    if (flags.json) printJson({ passed, failed, skipped, tests, findings });
+    if (flags.json) printJson({ passed, failed, skipped, tests, findings, known, unmatched, notes });
+    if (skipped > 0) this.say(['\nSkipped:', ...skipSummary(tests)].join('\n'));
+    const accounts = new Set(known.map(({ fault }) => indent(accountOf(fault), 2)));
+    if (accounts.size > 0) this.say(['\nKnown faults, which do not fail the run:', ...accounts].join('\n'));
+    for (const text of [...unmatched.map(unmatchedNote), ...notes]) this.tell(`\n${oneLine(text)}`);
     if (findings.length > 0)
       this.say(`\nThe sanitizer has ${findings.length} finding${findings.length > 1 ? 's' : ''}.`);
-    this.say(`\n${passed} passed, ${failed} failed, ${skipped} skipped`);
-    return failed > 0 || (flags.sanitize === 'error' && findings.length > 0) ? EXIT.failed : EXIT.ok;
+    this.say(
+      `\n${passed} passed, ${failed} failed, ${skipped} skipped${known.length > 0 ? `, ${known.length} known` : ''}`,
+    );
+    return this.failed ? EXIT.failed : EXIT.ok;
   }
 
   /** A run that is killed, as by a CI's time limit, leaves its results so far. A pipe gets the last ones alone. */
@@ -83,58 +115,39 @@ export class Report {
     if (!this.flags.json && !this.quiet) printLine(text);
   }
 
+  /** What the user must learn even when the results are not printed. */
+  private tell(text: string): void {
+    if (this.flags.json || this.quiet) process.stderr.write(`${printable(text)}\n`);
+    else printLine(text);
+  }
+
+  /** JUnit knows no expected failure. As other test runners do, we give one as skipped. */
   private junit(...more: TestResult[]): string {
-    const asTests = this.findings.map((finding): TestResult => ({
+    const findings = this.findings.map((finding): TestResult => ({
       name: `${finding.iommu}: ${finding.rule}`,
       machine: 'sanitizer',
       ...(this.flags.sanitize === 'error'
         ? { status: 'failed', message: formatFinding(finding) }
         : { status: 'passed', output: formatFinding(finding) }),
     }));
-    const all = [...this.tests, ...asTests, ...more];
-    const totals = (tests: TestResult[]): string =>
-      `tests="${tests.length}" failures="${count(tests, 'failed')}" skipped="${count(tests, 'skipped')}"`;
-    const suites = [...new Set(all.map(suiteOf))].flatMap((suite) => {
-      const tests = all.filter((test) => suiteOf(test) === suite);
-      return [`  <testsuite name="${attribute(suite)}" ${totals(tests)}>`, ...tests.map(testCase), '  </testsuite>'];
+    const machine = 'known faults';
+    const known = this.known.map((each): TestResult => {
+      const { test, sign } = partsOf(each);
+      const message = `known: ${each.fault.account}`;
+      return {
+        name: `${each.fault.id}: ${test}`,
+        machine,
+        status: 'skipped',
+        message,
+        output: `${accountOf(each.fault)}\n\n${sign}`,
+      };
     });
-    return ['<?xml version="1.0" encoding="UTF-8"?>', `<testsuites ${totals(all)}>`, ...suites, '</testsuites>\n'].join(
-      '\n',
-    );
+    const unmatched = this.unmatched.map((fault): TestResult => ({
+      name: `${fault.id}: did not show`,
+      machine,
+      status: 'skipped',
+      message: unmatchedNote(fault),
+    }));
+    return junitOf([...this.tests, ...findings, ...known, ...unmatched, ...more]);
   }
-}
-
-function messageOf({ message, explanation }: TestResult): string {
-  return [message, explanation].filter(Boolean).join('\n\n');
-}
-
-function count(tests: readonly TestResult[], status: TestResult['status']): number {
-  return tests.filter((test) => test.status === status).length;
-}
-
-export function suiteOf({ machine, variant }: Pick<TestResult, 'machine' | 'variant'>): string {
-  return variant === undefined ? machine : `${machine} [${variant}]`;
-}
-
-function xml(text: string): string {
-  return printable(text).replace(/[<>&"]/g, (character) => `&#${character.charCodeAt(0)};`);
-}
-
-/** A parser would turn a line end or a tab in an attribute into a space. */
-function attribute(text: string): string {
-  return xml(oneLine(text));
-}
-
-function testCase(test: TestResult): string {
-  const { name, status, output, seconds = 0 } = test;
-  const message = messageOf(test);
-  const summary = `message="${attribute(message.split('\n')[0])}"`;
-  const verdict = {
-    passed: '',
-    skipped: `<skipped ${summary}/>`,
-    failed: `<failure ${summary}>${xml(message)}</failure>`,
-  };
-  const printed = output ? `<system-out>${xml(output)}</system-out>` : '';
-  const attributes = `name="${attribute(name)}" classname="${attribute(suiteOf(test))}" time="${seconds.toFixed(3)}"`;
-  return `    <testcase ${attributes}>${verdict[status]}${printed}</testcase>`;
 }

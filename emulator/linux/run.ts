@@ -5,19 +5,28 @@ import type { Machine } from '../machine/machine.js';
 import { unixScript } from '../util/text-file.js';
 import { Cpio } from './image/cpio.js';
 import { isElf } from './kernel/elf.js';
-import { Guest, GuestEnded, type Peer } from './guest/guest.js';
+import { type BootOptions, Guest, GuestEnded, type Peer } from './guest/guest.js';
+import { CHECKER_ARGUMENTS, checkLockdep, inspectKernel, scanForLeaks, takeLogProblems } from './guest/inspect.js';
 import type { GuestTest } from './image/guest-test.js';
 import { addModules, addSystem, addUserFiles } from './image/initramfs.js';
-import { attempt, failureOf, isBuiltIn, type Outcome, outcomeOf, Output, quote } from './guest/jobs.js';
+import { attempt, failureOf, isBuiltIn, type Outcome, outcomeOf, Output, problemsOf, quote } from './guest/jobs.js';
 import type { GuestKernel } from './kernel/choose.js';
 import type { Load } from './kernel/load.js';
 import { moduleName } from './kernel/modules.js';
 import { interact } from './guest/shell.js';
 import { type Prepared, prepareTests, runTest } from './suite.js';
+import { kernelSymbols } from './symbols/index.js';
 import { findQemu } from './tools/index.js';
+import { Checkers } from './verdict/checkers.js';
+import type { RunningKernel } from './verdict/judge.js';
+import type { Strictness } from './verdict/kernel-log.js';
+import { describeProblems, type Problem } from './verdict/problem.js';
+import { BOOT_TEST, LEAK_TEST } from './verdict/names.js';
+import type { RawResult } from './verdict/verdicts.js';
 
-export const BOOT_TEST = 'Linux boots with a clean log';
 const MAX_SCRIPT_OUTPUT = 1 << 20;
+/** In one test. Those after them keep the kernel's own words, and no known fault excuses them. */
+const MAX_ANNOTATED_REPORTS = 200;
 
 /** Linux defers a flush for 10 ms, or for 1 s where flushes are costly, and a busy host delays its timers. */
 const SETTLING_S = [0.03, 0.3, 1.2, 3];
@@ -42,7 +51,7 @@ export interface GuestMonitor {
   watch(machine: Machine, guest: Guest): () => void;
 }
 
-export interface RunOptions {
+export interface RunOptions extends Pick<BootOptions, 'timeoutS' | 'gdb' | 'qemuArguments'> {
   readonly kernel: GuestKernel;
   readonly work: Work;
   readonly load: readonly Load[];
@@ -51,20 +60,23 @@ export interface RunOptions {
   readonly append: readonly string[];
   readonly cpus: number;
   readonly el2?: boolean;
-  readonly timeoutS: number;
   readonly peer?: Peer;
   readonly monitor?: GuestMonitor;
   /** Asked before each test. */
   shouldStop?(): boolean;
+  /** Likewise: whether to leave the remaining tests to another boot. */
+  needsNewBoot?(): boolean;
+  /** Called once init is up. */
+  onKernel?(kernel: RunningKernel): void;
   onConsole(text: string): void;
   onWarning(text: string): void;
-  onResult(result: Outcome & { readonly name: string; readonly seconds: number }): void;
+  onResult(result: RawResult): void;
 }
 
 /** The kernel takes `-` and `_` in a module's name alike, but busybox's modprobe finds parameters only under `_`. */
 function kernelArguments(machine: Machine, { load, append }: RunOptions): string[] {
   const parameters = load.flatMap(({ name, parameters }) => parameters.map((each) => `${name}.${each}`));
-  return [KERNEL_ARGUMENTS, machine.description.linux.append, ...parameters, ...append]
+  return [KERNEL_ARGUMENTS, CHECKER_ARGUMENTS, machine.description.linux.append, ...parameters, ...append]
     .filter(Boolean)
     .map((text) => text.replace(/(?<=^|\s)[\w-]+(?=\.\w)/g, moduleName));
 }
@@ -78,11 +90,11 @@ class Run {
     private readonly machine: Machine,
     private readonly options: RunOptions,
   ) {
-    this.guest = new Guest(machine, options.peer);
+    this.guest = new Guest(machine, options.peer, new Checkers(options.kernel.config));
     this.bootModules = [...machine.description.linux.modules.map(moduleName), ...options.load.map(({ name }) => name)];
   }
 
-  async execute(): Promise<void> {
+  async execute(): Promise<GuestTest[]> {
     const { machine, options, archive, guest } = this;
     const { kernel, work, monitor } = options;
     const arch = machine.platform.cpu;
@@ -103,23 +115,56 @@ class Run {
         kernel: kernel.image,
         kernelArguments: kernelArguments(machine, options),
       });
-      if (work.kind === 'shell') await this.record('shell', () => this.runShell());
-      else if (work.kind === 'script') await this.record(basename(work.path), () => this.runScript(work));
-      else await this.runTests(prepared);
+      if (work.kind === 'tests') return await this.runTests(prepared);
+      if (work.kind === 'shell') await this.record('shell', undefined, () => this.runShell());
+      else await this.record(basename(work.path), 'splats', () => this.runScript(work));
+      return [];
     } finally {
       unwatch?.();
       guest.close();
     }
   }
 
-  private async record(name: string, run: () => Promise<Outcome>): Promise<void> {
-    const { stopwatch, accesses } = this.guest;
+  /** Runs one test, and holds against it what the kernel has logged by the time that all has settled. */
+  private async record(name: string, strictness: Strictness | undefined, run: () => Promise<Outcome>): Promise<void> {
+    const { guest } = this;
+    const { stopwatch, accesses } = guest;
     const start = stopwatch.now;
-    let outcome = await run().catch(failureOf);
-    if (!this.guest.hasEnded) outcome = await this.checkpoint().then(() => outcome, failureOf);
-    const explanation = (outcome.status === 'failed' && accesses.text()) || undefined;
+    const outcome = await run().catch(failureOf);
+    const found = [...problemsOf(outcome)];
+    try {
+      if (!guest.hasEnded) await this.checkpoint();
+      if (strictness) found.push(...(await takeLogProblems(guest, strictness)));
+      // An allowed report may switch it off too.
+      await checkLockdep(guest);
+    } catch (error) {
+      found.push(...problemsOf(failureOf(error)));
+    }
+    const problems = await this.withSymbols(found);
+    const explanation = (problems.length > 0 && accesses.text()) || undefined;
     accesses.clear();
-    this.options.onResult({ name, ...outcome, explanation, seconds: Math.round(stopwatch.now - start) / 1e3 });
+    guest.startTest();
+    this.options.onResult({
+      name,
+      ...outcome,
+      ...(problems.length > 0 && outcomeOf(problems)),
+      explanation,
+      seconds: Math.round(stopwatch.now - start) / 1e3,
+      guestEnded: guest.hasEnded,
+      switchedOff: guest.checkers.takeSwitchedOff(),
+    });
+  }
+
+  private async withSymbols(problems: readonly Problem[]): Promise<Problem[]> {
+    const symbols = kernelSymbols(this.options.kernel);
+    const named: Problem[] = [];
+    let reports = 0;
+    for (const problem of problems) {
+      const { kind, text } = problem;
+      if (kind === 'log' || ++reports > MAX_ANNOTATED_REPORTS) named.push(problem);
+      else named.push({ ...problem, text: await symbols.annotate(text), stack: await symbols.stackOf(text) });
+    }
+    return named;
   }
 
   /** Once a job has ended, whatever is still stale after the kernel has had time to flush it is wrong. */
@@ -134,6 +179,8 @@ class Run {
   /** Waits for init and loads the modules. Returns what went wrong, if anything. */
   private async setUp(): Promise<string | undefined> {
     const { modules } = this.options.kernel;
+    const running = await inspectKernel(this.guest);
+    this.options.onKernel?.(running);
     const files = this.bootModules.filter((name) => modules.isFile(name)).map(quote);
     const loading = files.length > 0 ? ` && modprobe -a ${files.join(' ')}` : '';
     const problem = await attempt(this.guest, `/bin/busybox --install -s${loading}`);
@@ -148,17 +195,24 @@ class Run {
   /** A user's own commands run even on a kernel that complained as it booted. */
   private async setUpForUser(): Promise<string | undefined> {
     const problem = await this.setUp();
-    const complaints = this.guest.log.takeProblems('drivers');
-    if (complaints && !problem) this.options.onWarning(complaints);
+    const complaints = await this.withSymbols(await takeLogProblems(this.guest, 'drivers'));
+    if (complaints.length > 0 && !problem) this.options.onWarning(describeProblems(complaints));
+    this.guest.startTest();
     return problem;
   }
 
-  private async runTests(tests: readonly Prepared[]): Promise<void> {
-    await this.record(BOOT_TEST, async () => outcomeOf(await this.setUp(), this.guest.log.takeProblems('drivers')));
-    for (const each of tests) {
-      if (this.options.shouldStop?.()) return;
-      await this.record(each.test.name, () => runTest(this.guest, this.options.kernel, each));
+  private async runTests(tests: readonly Prepared[]): Promise<GuestTest[]> {
+    const { guest, options } = this;
+    await this.record(BOOT_TEST, 'drivers', async () => outcomeOf(await this.setUp()));
+    const left = [...tests];
+    while (left.length > 0 && !options.shouldStop?.() && !options.needsNewBoot?.()) {
+      const [next] = left.splice(0, 1);
+      await this.record(next.test.name, 'drivers', () => runTest(guest, options.kernel, next));
     }
+    if (guest.checkers.isOn('kmemleak') && !guest.hasEnded && !options.shouldStop?.()) {
+      await this.record(LEAK_TEST, 'drivers', () => scanForLeaks(guest));
+    }
+    return left.map(({ test }) => test);
   }
 
   private async runScript(script: Script): Promise<Outcome> {
@@ -170,10 +224,9 @@ class Run {
       script.onOutput(bytes, stream);
     };
     const command = `exec ${isElf(script.contents) ? '' : 'sh '}${quote(scriptPath(script))}`;
-    const outcome = await this.guest.run({ command, onOutput }).then((status) => {
-      const ending = status === 0 ? undefined : `the script ended with status ${status}`;
-      return outcomeOf(ending, this.guest.log.takeProblems('splats'));
-    }, failureOf);
+    const outcome = await this.guest
+      .run({ command, onOutput })
+      .then((status) => outcomeOf(status === 0 ? undefined : `the script ended with status ${status}`), failureOf);
     return { ...outcome, output: output.text };
   }
 
@@ -191,6 +244,7 @@ function scriptPath({ path }: Script): string {
   return `/script/${basename(path)}`;
 }
 
-export async function runOnMachine(machine: Machine, options: RunOptions): Promise<void> {
-  await new Run(machine, options).execute();
+/** Returns the tests that it was told to leave. */
+export function runOnMachine(machine: Machine, options: RunOptions): Promise<GuestTest[]> {
+  return new Run(machine, options).execute();
 }

@@ -93,7 +93,7 @@ async function execute(guest: Guest, { test, command, modules }: Installed, outp
   const status = loading ? 1 : await guest.run({ command, onOutput: output.add }, test.timeoutS);
   const lastLine = output.text.split('\n').at(-1);
   const problems = [loading];
-  if (status === undefined) problems.push(`it did not end within ${test.timeoutS} s`);
+  if (status === undefined) problems.push(`it did not end within ${guest.allowance(test.timeoutS)} s`);
   else if (status !== 0 && status !== SKIP_STATUS && !loading) {
     problems.push(status === 1 && lastLine ? lastLine : `it ended with status ${status}`);
   }
@@ -101,10 +101,11 @@ async function execute(guest: Guest, { test, command, modules }: Installed, outp
     const problem = await attempt(guest, `set -eu; . lab.sh; ${deferred}`, test.timeoutS);
     if (problem) problems.push(`in cleaning up: ${problem}`);
   }
-  const outcome = outcomeOf(...problems, guest.log.takeProblems('drivers'));
+  const outcome = outcomeOf(...problems);
   return outcome.status === 'passed' && status === SKIP_STATUS ? { status: 'skipped', message: lastLine } : outcome;
 }
 
+/** The kernel's log is left for the caller to judge. */
 export async function runTest(guest: Guest, kernel: GuestKernel, prepared: Prepared): Promise<Outcome> {
   if ('outcome' in prepared) return prepared.outcome;
   if (guest.hasEnded) return { status: 'skipped', message: 'the guest had ended' };

@@ -32,7 +32,12 @@ export class Sanitizer {
   readonly events: Observable<Finding>;
   /** @internal While `wouldFind` runs, a review must change nothing. */
   inDryRun = false;
+  /** @internal Gives more text for an occurrence's cause, to keep apart some that would fold. */
+  distinguish: ((rule: Rule, iommu: string, message: () => string) => string) | undefined;
   private foundInDryRun = false;
+  private reviewing = false;
+  /** The message of the last finding of each cause that was set aside. */
+  private readonly setAsideByCause = new Map<string, string>();
   private readonly subject = new Subject<Finding>();
   private readonly byCause = new Map<string, Finding>();
   private readonly reviews: ((occasion: Occasion) => void)[] = [];
@@ -57,8 +62,10 @@ export class Sanitizer {
 
   /** @internal Occurrences with one rule, IOMMU and `cause` fold into one finding, which `explain` words once. */
   report(rule: Rule, iommu: string, cause: string, explain: () => JsonObject & { message: string }): void {
-    if (!this.enabled || this.suppressed.includes(rule)) return;
-    const key = `${rule} ${iommu} ${cause}`;
+    if (!this.checks(rule)) return;
+    const key = `${rule} ${iommu} ${cause}${this.distinguish?.(rule, iommu, () => explain().message) ?? ''}`;
+    // Each review comes upon a lasting state again, which is no new occurrence.
+    if (this.reviewing && this.setAsideByCause.has(key) && this.setAsideByCause.get(key) === explain().message) return;
     const known = this.byCause.get(key);
     if (this.inDryRun) this.foundInDryRun ||= !known;
     else if (known) known.count++;
@@ -66,6 +73,20 @@ export class Sanitizer {
       const finding = { rule, iommu, ...explain(), time: this.clock.now, count: 1 };
       this.byCause.set(key, finding);
       this.subject.next(finding);
+    }
+  }
+
+  /** @internal Whether a rule gives findings. */
+  checks(rule: Rule): boolean {
+    return this.enabled && !this.suppressed.includes(rule);
+  }
+
+  /** @internal Takes a finding out, so that it fails nothing and the next occurrence of its cause is a new finding. */
+  setAside(finding: Finding): void {
+    for (const [key, each] of this.byCause) {
+      if (each !== finding) continue;
+      this.byCause.delete(key);
+      this.setAsideByCause.set(key, finding.message);
     }
   }
 
@@ -106,6 +127,8 @@ export class Sanitizer {
 
   /** @internal */
   review(occasion: Occasion): void {
+    this.reviewing = true;
     if (this.enabled) for (const review of this.reviews) review(occasion);
+    this.reviewing = false;
   }
 }

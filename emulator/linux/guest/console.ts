@@ -2,7 +2,7 @@ import { closeSync, openSync, readSync } from 'node:fs';
 import { StringDecoder } from 'node:string_decoder';
 
 const TAIL_LINES = 60;
-const MAX_KEPT = 64 * 1024;
+const MAX_KEPT = 256 * 1024;
 
 /** The guest's console. QEMU writes it to a file a byte at a time, which through a pipe would wake us as often. */
 export class GuestConsole {
@@ -10,12 +10,14 @@ export class GuestConsole {
   private readonly decoder = new StringDecoder();
   private readonly buffer = Buffer.alloc(MAX_KEPT);
   private recent = '';
+  private sinceStart = 0;
   /** The kernel's own words for a panic, once it has begun one. */
   panic: string | undefined;
 
   constructor(
     path: string,
     private readonly onText: (text: string) => void,
+    private readonly onLines: (lines: string) => void,
   ) {
     this.fd = openSync(path, 'w+');
   }
@@ -28,21 +30,31 @@ export class GuestConsole {
       count = readSync(this.fd, this.buffer);
       if (count === 0) break;
       const text = this.decoder.write(this.buffer.subarray(0, count)).replaceAll('\r', '');
-      this.recent += text;
-      this.panic ??= /^(?:\[.*?\] ?)*Kernel panic - not syncing: (.*)\n/m.exec(this.recent)?.[1];
-      this.recent = this.recent.slice(-MAX_KEPT);
+      const unread = this.recent.slice(this.recent.lastIndexOf('\n') + 1) + text;
+      const lines = unread.slice(0, unread.lastIndexOf('\n') + 1);
+      this.panic ??= /^(?:\[.*?\] ?)*Kernel panic - not syncing: (.*)\n/m.exec(lines)?.[1];
+      this.recent = (this.recent + text).slice(-MAX_KEPT);
+      this.sinceStart += text.length;
+      this.onLines(lines);
       this.onText(text);
       any = true;
     } while (count === this.buffer.length);
     return any;
   }
 
-  /** The last lines, or more if it takes more to show an oops from its start. */
+  /** From here on, what it shows belongs to the next test. */
+  startAfresh(): void {
+    this.read();
+    this.sinceStart = 0;
+  }
+
+  /** What it has shown in this test. */
+  get current(): string {
+    return this.recent.slice(Math.max(0, this.recent.length - this.sinceStart));
+  }
+
   get tail(): string {
-    const lines = this.recent.trimEnd().split('\n');
-    const oops = lines.findIndex((line) => /Unable to handle kernel|BUG: |kernel BUG at|Kernel panic/.test(line));
-    const start = Math.min(lines.length - TAIL_LINES, oops < 0 ? Infinity : oops);
-    return lines.slice(Math.max(0, start, lines.length - 4 * TAIL_LINES)).join('\n');
+    return this.recent.trimEnd().split('\n').slice(-TAIL_LINES).join('\n');
   }
 
   close(): void {

@@ -8,16 +8,21 @@ import { LastAccesses } from '../../explain/incidents.js';
 import type { Machine } from '../../machine/machine.js';
 import { Agent, type Job } from './agent.js';
 import { GuestConsole } from './console.js';
+import type { Debugger } from './debugger.js';
 import type { Cpio } from '../image/cpio.js';
 import { SideJobs } from './side-jobs.js';
 import { connectModels, type CpuSwitch, type Hardware } from './hardware.js';
+import { Checkers } from '../verdict/checkers.js';
 import type { KernelLog } from '../verdict/kernel-log.js';
+import { reportsOnConsole } from '../verdict/kernel-reports.js';
+import { describeProblems, failure, type Problem } from '../verdict/problem.js';
 import { Lab } from './lab.js';
 import { FILES, Qemu } from './qemu.js';
 import { Stopwatch } from './stopwatch.js';
 import type { Tool } from '../tools/index.js';
 
 const TICK_MS = 100;
+const DEFAULT_TIMEOUT_S = 900;
 /** Init calls in twice a second, so a guest that is silent for this long has hung, however busy the host is. */
 const SILENCE_S = 60;
 /** How long a kernel that has panicked may pause in its report, if it does not go on to reset. */
@@ -36,18 +41,22 @@ export interface BootOptions {
   readonly cpus: number;
   readonly el2?: boolean;
   readonly kernelArguments: readonly string[];
-  readonly timeoutS: number;
+  /** Without it, the limit suits the kernel's checkers. */
+  readonly timeoutS?: number;
+  readonly gdb?: Debugger;
+  /** The user's own. */
+  readonly qemuArguments?: readonly string[];
   onConsole(text: string): void;
 }
 
-/** The guest panicked, hung or ended. The message closes with the end of its console. */
+/** The guest panicked, hung or ended. The message has the kernel's reports, or else the end of its console. */
 export class GuestEnded extends Error {
   constructor(
-    message: string,
+    readonly problems: readonly Problem[],
     /** It powered off or reset of its own accord. */
     readonly orderly: boolean,
   ) {
-    super(message);
+    super(describeProblems(problems));
   }
 }
 
@@ -63,14 +72,28 @@ function writeInitramfs(archive: Cpio, folder: string, ramSize: number): void {
   writeFileSync(join(folder, FILES.initramfs), initramfs);
 }
 
+/** An oops ends in a panic, which is then no problem of its own. */
+function problemsOfEnd(cause: string, { panic, tail, current }: GuestConsole): Problem[] {
+  const summary = panic === undefined ? cause : `the kernel panicked: ${panic}`;
+  const reports = reportsOnConsole(current);
+  const oops = panic?.startsWith('Fatal exception')
+    ? reports.findLast(({ text }) => /^(Oops|Internal error)/m.test(text))
+    : undefined;
+  if (oops) return reports.map((report) => (report === oops ? { ...oops, text: `${oops.text}\n${summary}` } : report));
+  return [failure(`${summary}\n${tail ? `The end of its console:\n${tail}` : 'Its console is empty.'}`), ...reports];
+}
+
 export class Guest {
   /** Whether it has panicked, hung or powered off. */
   hasEnded = false;
+  /** Whether its end came with the kernel's reports. A console may be too quiet to show them. */
+  reportedOnConsole = false;
   readonly stopwatch = new Stopwatch();
   readonly sideJobs = new SideJobs(this.stopwatch);
   /** What a failure is explained with. */
   readonly accesses: LastAccesses;
   private cpus: CpuSwitch | undefined;
+  private console: GuestConsole | undefined;
   private clock: Hardware['clock'];
   private readonly lab: Lab;
   private readonly agent = new Agent((words) => this.lab.answer(words), this.sideJobs);
@@ -82,7 +105,9 @@ export class Guest {
   constructor(
     private readonly machine: Machine,
     private readonly peer?: Peer,
+    readonly checkers = new Checkers(),
   ) {
+    this.agent.log.onText = (text) => checkers.see(text);
     this.accesses = new LastAccesses(machine, { dma: false });
     this.lab = new Lab(machine, this.agent.log, this.accesses, peer === undefined);
     if (!peer) this.agent.log.follow(machine.trace.fault.events);
@@ -100,6 +125,16 @@ export class Guest {
     await this.cpus?.(!paused);
   }
 
+  /** What the console has shown so far is not held against the next test. */
+  startTest(): void {
+    this.console?.startAfresh();
+  }
+
+  /** How long a job may really take that would get so many seconds on a kernel without checkers. */
+  allowance(seconds: number): number {
+    return seconds * this.checkers.slowdown;
+  }
+
   /** Brings the machine's clock up to the wall's, as each access by the guest does. */
   catchUp(): void {
     this.clock?.catchUp();
@@ -108,7 +143,7 @@ export class Guest {
   /** Starts the CPUs. Whether or not it succeeds, `close` must follow. */
   async boot(options: BootOptions): Promise<void> {
     const { machine, agent } = this;
-    const { archive, cpus, el2, kernel } = options;
+    const { archive, cpus, el2, kernel, gdb, qemuArguments = [] } = options;
     const { serialPrefix, kernelArguments } = machine.platform.qemu;
     const atClose = (release: () => void): void => void this.releases.push(release);
     const { path: folder, remove } = temporaryFolder();
@@ -119,6 +154,7 @@ export class Guest {
       el2,
       atClose,
       onError: this.fail,
+      gdb: gdb && { ...gdb, onHalt: (halted: boolean) => this.stopwatch.setStopped(halted) },
       exchange: (message: Buffer) => agent.exchange(message),
     };
     const hardware = this.peer?.(folder) ?? (await connectModels(machine, context));
@@ -127,7 +163,10 @@ export class Guest {
     archive.file('/etc/iommulab/link', `${(hardware.control ?? 0).toString(16)} /dev/${serialPrefix}1\n`);
     archive.file('/etc/iommulab/machine.json', `${JSON.stringify(machine.describe(), null, 2)}\n`);
     writeInitramfs(archive, folder, hardware.ramSize);
-    const guestConsole = new GuestConsole(join(folder, FILES.console), options.onConsole);
+    const guestConsole = new GuestConsole(join(folder, FILES.console), options.onConsole, (lines) =>
+      this.checkers.see(lines),
+    );
+    this.console = guestConsole;
     atClose(() => guestConsole.close());
 
     const commandLine = [
@@ -136,29 +175,38 @@ export class Guest {
       ...hardware.kernelArguments,
       ...options.kernelArguments,
     ];
-    const qemu = new Qemu({ ...hardware, tool: options.qemu, folder, cpus, kernel, commandLine });
+    const qemu = new Qemu({ ...hardware, tool: options.qemu, folder, cpus, kernel, commandLine, qemuArguments });
     atClose(qemu.kill);
     agent.listenOn(qemu.serialLink);
+    void qemu.ended.then((cause) => {
+      const refused = qemuArguments.length > 0 && cause?.startsWith('QEMU ended (status 1)') && !this.cpus;
+      if (refused) this.fail(new InputError(`--qemu-arg: ${cause}`));
+    });
     this.watch(qemu, guestConsole, () => (hardware.accesses?.() ?? 0) + agent.messages, options.timeoutS);
     // If this fails because QEMU has ended, `watch` reports it with QEMU's own words.
     hardware
       .prepare?.(qemu)
-      .then((cpus) => (this.cpus = cpus)(!this.stopwatch.stopped))
+      .then((cpus) => {
+        this.cpus = cpus;
+        // It is for the debugger to start them.
+        return gdb ? gdb.onWaiting() : cpus(!this.stopwatch.stopped);
+      })
       .catch((error: unknown) => setTimeout(() => this.end(messageOf(error)), QEMU_EXIT_MS).unref());
   }
 
   /**
-   * Runs a job, and gives its exit status, or `undefined` if it had to be killed.
+   * Runs a job, and gives its exit status, or `undefined` if it had to be killed after the `allowance` for `seconds`.
    * @throws GuestEnded
    */
-  async run(job: Job, timeoutS?: number): Promise<number | undefined> {
+  async run(job: Job, seconds?: number): Promise<number | undefined> {
+    const timeoutS = seconds && this.allowance(seconds);
     let cancel: (() => void) | undefined;
     let killed = false;
     const kill = (): void => {
       killed = true;
       this.agent.killJob();
       const hung = `the guest hung: after ${timeoutS} s, the test could not be killed`;
-      cancel = this.stopwatch.after(KILL_S, () => this.end(hung));
+      cancel = this.stopwatch.after(this.allowance(KILL_S), () => this.end(hung));
     };
     if (timeoutS !== undefined) cancel = this.stopwatch.after(timeoutS, kill);
     try {
@@ -180,16 +228,16 @@ export class Guest {
     for (const release of this.releases.splice(0).reverse()) release();
   }
 
-  private watch(qemu: Qemu, guestConsole: GuestConsole, activity: () => number, timeoutS: number): void {
-    const deadline = this.stopwatch.now + timeoutS * 1e3;
+  private watch(qemu: Qemu, guestConsole: GuestConsole, activity: () => number, givenS?: number): void {
+    const start = this.stopwatch.now;
     const poweredOff = 'the guest powered off or reset';
     this.end = (cause) => {
       guestConsole.read();
-      const { panic, tail } = guestConsole;
-      const summary = panic === undefined ? cause : `the kernel panicked: ${panic}`;
-      const message = `${summary}\n${tail ? `The end of its console:\n${tail}` : 'Its console is empty.'}`;
       this.hasEnded = true;
-      this.fail(new GuestEnded(message, summary === poweredOff));
+      const orderly = cause === poweredOff && guestConsole.panic === undefined;
+      const problems = problemsOfEnd(cause, guestConsole);
+      this.reportedOnConsole = problems.some(({ kind }) => kind === 'report');
+      this.fail(new GuestEnded(problems, orderly));
     };
     void qemu.ended.then((cause) => this.end(cause ?? poweredOff));
 
@@ -202,9 +250,11 @@ export class Guest {
       const active = guestConsole.read() || (!panicked && activity() !== lastActivity);
       lastActivity = activity();
       silentTicks = active ? 0 : silentTicks + 1;
-      if (silentTicks * TICK_MS > (panicked ? PANIC_REPORT_S : SILENCE_S) * 1e3) {
-        this.end(`the guest hung: it has been silent for ${SILENCE_S} s`);
-      } else if (this.stopwatch.now > deadline) {
+      const silenceS = this.allowance(panicked ? PANIC_REPORT_S : SILENCE_S);
+      const timeoutS = givenS ?? this.allowance(DEFAULT_TIMEOUT_S);
+      if (silentTicks * TICK_MS > silenceS * 1e3) {
+        this.end(`the guest hung: it has been silent for ${silenceS} s`);
+      } else if (this.stopwatch.now > start + timeoutS * 1e3) {
         this.end(`the guest timed out after ${timeoutS} s: it has hung, or needs a longer --timeout`);
       }
     }, TICK_MS);

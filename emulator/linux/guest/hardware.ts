@@ -35,6 +35,8 @@ export interface HardwareContext {
   readonly folder: string;
   readonly cpus: number;
   readonly el2?: boolean;
+  /** A debugger is to be served on this port. */
+  readonly gdb?: { readonly port: number; onHalt(halted: boolean): void };
   /** Answers a message from init. */
   exchange(message: Buffer): Buffer;
   onError(error: unknown): void;
@@ -119,6 +121,14 @@ export async function connectModels(machine: Machine, context: HardwareContext):
         }),
       );
       await lent.prepare();
+      const { gdb } = context;
+      if (gdb) {
+        await lent.serveDebugger(gdb.port, (halted) => {
+          gdb.onHalt(halted);
+          if (halted) clock.pause();
+          else clock.resume();
+        });
+      }
       return async (running) => {
         if (running) clock.resume();
         await lent.setRunning(running);

@@ -1,4 +1,5 @@
 /** Jobs whose output the host keeps. */
+import { describeProblems, failure, type Problem } from '../verdict/problem.js';
 import { type Guest, GuestEnded } from './guest.js';
 
 const MAX_OUTPUT = 32 * 1024;
@@ -10,17 +11,26 @@ export interface Outcome {
   /** Of a failure: the walks of its last faults. */
   readonly explanation?: string;
   readonly output?: string;
+  /** Of a failure: all that its message tells of. */
+  readonly problems?: readonly Problem[];
 }
 
 /** Passed, unless there is a problem. */
-export function outcomeOf(...problems: (string | undefined)[]): Outcome {
-  const message = problems.filter(Boolean).join('\n');
-  return message ? { status: 'failed', message } : { status: 'passed' };
+export function outcomeOf(...found: (string | readonly Problem[] | undefined)[]): Outcome {
+  const problems = found.flatMap((each) => (!each ? [] : typeof each === 'string' ? [failure(each)] : each));
+  return problems.length > 0
+    ? { status: 'failed', message: describeProblems(problems), problems }
+    : { status: 'passed' };
+}
+
+/** All that is wrong in an outcome, however it was made. */
+export function problemsOf({ status, message = 'it failed', problems }: Outcome): readonly Problem[] {
+  return problems ?? (status === 'failed' ? [failure(message)] : []);
 }
 
 /** The end of the guest fails what it was doing. Other errors are thrown on. */
 export function failureOf(error: unknown): Outcome {
-  if (error instanceof GuestEnded) return outcomeOf(error.message);
+  if (error instanceof GuestEnded) return outcomeOf(error.problems);
   throw error;
 }
 

@@ -2,6 +2,7 @@
 import { createInterface } from 'node:readline';
 import type { Duplex } from 'node:stream';
 import type { Platform } from '../../machine/platform/platform.js';
+import { LOOPBACK } from './debugger.js';
 
 const PCI = { command: 0x04, bar0: 0x10, memoryAndBusMaster: 6 } as const;
 const BOARD_DEVICES = '/machine/unattached';
@@ -25,6 +26,7 @@ function linesOf(input: Duplex): () => Promise<string> {
 
 export class QemuControl {
   private interruptController: string | undefined;
+  private onHalt: ((halted: boolean) => void) | undefined;
   private readonly awaited: ((reply: QmpReply) => void)[] = [];
 
   constructor(
@@ -43,6 +45,7 @@ export class QemuControl {
       .on('line', (line) => {
         // Neither the greeting nor an event is a reply.
         if (/^\{"(return|error)"/.test(line)) this.awaited.shift()?.(JSON.parse(line) as QmpReply);
+        else if (/"event": "(STOP|RESUME)"/.test(line)) this.onHalt?.(line.includes('"STOP"'));
       })
       .on('close', () => {
         for (const answer of this.awaited.splice(0)) answer(CLOSED);
@@ -71,6 +74,15 @@ export class QemuControl {
   /** Resolves once the CPUs, and with them the guest's clocks, have started or stopped. */
   async setRunning(running: boolean): Promise<void> {
     await this.execute(running ? 'cont' : 'stop');
+  }
+
+  /** Lets a debugger in, and tells of each time that the CPUs halt or go on. They are halted to begin with. */
+  async serveDebugger(port: number, onHalt: (halted: boolean) => void): Promise<void> {
+    this.onHalt = onHalt;
+    onHalt(true);
+    const reply = await this.execute('human-monitor-command', { 'command-line': `gdbserver tcp:${LOOPBACK}:${port}` });
+    if (!String(reply).includes('Waiting for gdb'))
+      throw new Error(`QEMU cannot serve a debugger: ${String(reply).trim()}`);
   }
 
   /** Drives an input of the interrupt controller. It cannot wait for the reply, as QEMU may be waiting for ours. */

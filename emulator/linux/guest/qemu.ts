@@ -21,6 +21,8 @@ export interface QemuOptions {
   readonly commandLine: readonly string[];
   /** Those that choose its machine and devices. */
   readonly machineArguments: readonly string[];
+  /** The user's. They come last, so that they can override ours. */
+  readonly qemuArguments?: readonly string[];
   /** What it inherits from FIRST_FREE_FD on: open files, and sockets to be made. */
   readonly descriptors: readonly (number | 'pipe')[];
 }
@@ -45,7 +47,7 @@ export class Qemu {
 
   constructor(options: QemuOptions) {
     const { tool, folder, descriptors } = options;
-    const child = spawn(tool.command, [...tool.args, ...argumentsFor(options)], {
+    const child = spawn(tool.command, [...tool.args, ...argumentsFor(options), ...(options.qemuArguments ?? [])], {
       cwd: folder,
       env: { ...process.env, ...tool.env },
       stdio: ['ignore', 'ignore', 'pipe', 'pipe', ...descriptors],

@@ -20,7 +20,10 @@ export interface KernelOptions {
 }
 
 export interface GuestKernel {
+  readonly arch: Arch;
   readonly image: string;
+  readonly vmlinux?: string;
+  readonly config?: ReadonlyMap<string, string>;
   readonly modules: Modules;
   /** Builds our guest module and adds it to `modules`, once. */
   guestModule(): Promise<{ name: string } | { obstacle: string }>;
@@ -99,7 +102,7 @@ function kernelOf(arch: Arch, image: string, folder?: string, tree?: string, our
     }
   };
   let built: ReturnType<typeof build> | undefined;
-  return { image: resolve(image), modules, guestModule: () => (built ??= build()) };
+  return { arch, image: resolve(image), modules, guestModule: () => (built ??= build()) };
 }
 
 export async function chooseKernel(arch: Arch, options: KernelOptions): Promise<GuestKernel> {

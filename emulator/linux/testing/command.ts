@@ -4,18 +4,21 @@ import { spawn } from 'node:child_process';
 import { once } from 'node:events';
 import { text } from 'node:stream/consumers';
 import type { Finding } from '../../../iommu/common/sanitizer.js';
-import type { TestResult } from '../../util/test-result.js';
-import { BOOT_TEST } from '../run.js';
+import type { FaultSummary, Known, TestResult } from '../../util/test-result.js';
 import { COMMAND } from '../../util/testing/command.js';
+import { BOOT_TEST, LEAK_TEST } from '../verdict/names.js';
 
 export interface LinuxRun {
   readonly status: number | null;
-  /** The names of the tests with each result. `passed` leaves out the boot itself. */
+  /** The names of the tests with each result. `passed` leaves out the boot itself and the scan for leaks. */
   readonly passed: string[];
   readonly failed: string[];
   readonly skipped: string[];
   readonly tests: TestResult[];
   readonly findings: Finding[];
+  readonly known: Known[];
+  readonly unmatched: FaultSummary[];
+  readonly notes: string[];
   readonly stdout: string;
   readonly stderr: string;
 }
@@ -27,10 +30,10 @@ export async function runLinux(args: readonly string[]): Promise<LinuxRun> {
   });
   const [stdout, stderr] = await Promise.all([text(child.stdout), text(child.stderr), once(child, 'close')]);
   assert.ok(stdout, `iommulab linux ended with status ${child.exitCode} and no results:\n${stderr}`);
-  const { tests, findings } = JSON.parse(stdout) as Pick<LinuxRun, 'tests' | 'findings'>;
+  const { tests, findings, known, unmatched, notes } = JSON.parse(stdout) as LinuxRun;
   const named = (status: TestResult['status']): string[] =>
     tests.filter((test) => test.status === status).map(({ name }) => name);
-  const passed = named('passed').filter((name) => name !== BOOT_TEST);
+  const passed = named('passed').filter((name) => name !== BOOT_TEST && name !== LEAK_TEST);
   return {
     status: child.exitCode,
     passed,
@@ -38,6 +41,9 @@ export async function runLinux(args: readonly string[]): Promise<LinuxRun> {
     skipped: named('skipped'),
     tests,
     findings,
+    known,
+    unmatched,
+    notes,
     stdout,
     stderr,
   };

@@ -23,18 +23,18 @@ test.each([
   [4, 'iommulab_test: loading out-of-tree module taints kernel.', false, false],
   [12, 'WARNING: written by a program', false, false],
 ])('level %i, "%s"', (level, text, failsScript, failsTest) => {
-  expect(logOf([level, text]).takeProblems('splats') !== undefined).toBe(failsScript);
-  expect(logOf([level, text]).takeProblems('drivers') !== undefined).toBe(failsTest);
+  expect(logOf([level, text]).takeProblems('splats').length > 0).toBe(failsScript);
+  expect(logOf([level, text]).takeProblems('drivers').length > 0).toBe(failsTest);
 });
 
 test('a claim covers one line, and an allowance lasts for one verdict', () => {
   const log = logOf([3, `${SMMU} bad`], [3, `${SMMU} bad`], [3, `${SMMU} worse`]);
   expect(log.claim((text) => text.endsWith('bad'))).toBe(`${SMMU} bad`);
   log.allow(/worse/);
-  expect(log.takeProblems('drivers')).toContain('bad');
+  expect(log.takeProblems('drivers')[0].text).toContain('bad');
   log.add(`3,9,0,-;${SMMU} worse`);
-  expect(log.takeProblems('drivers')).toContain('worse');
-  expect(log.takeProblems('drivers')).toBeUndefined();
+  expect(log.takeProblems('drivers')[0].text).toContain('worse');
+  expect(log.takeProblems('drivers')).toEqual([]);
 });
 
 test.each([
@@ -47,7 +47,7 @@ test.each([
   expect(log.claimFault(0x560000n)).toBeUndefined();
   expect(log.claimFault(0x4560000n)).toBeDefined();
   expect(log.claimFault(0x4560000n)).toBeUndefined();
-  expect(log.takeProblems('drivers')).toBeUndefined();
+  expect(log.takeProblems('drivers')).toEqual([]);
 });
 
 test('a late report of an expected fault does not fail the next test, but a new fault does', () => {
@@ -59,8 +59,8 @@ test('a late report of an expected fault does not fail the next test, but a new 
   log.follow(faults);
   log.claimFault(0x1000n);
   faults.next({});
-  expect(log.takeProblems('drivers')).toBeUndefined();
-  expect(verdictOnReport()).toBeUndefined();
+  expect(log.takeProblems('drivers')).toEqual([]);
+  expect(verdictOnReport()).toEqual([]);
   faults.next({});
-  expect(verdictOnReport()).toContain('handling fault status');
+  expect(verdictOnReport()[0].text).toContain('handling fault status');
 });

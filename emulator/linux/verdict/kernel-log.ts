@@ -1,14 +1,12 @@
 /** Judges the kernel's log, which init forwards record by record. */
 import type { Observable } from 'rxjs';
 import { IOMMU_TYPES } from '../../machine/registry.js';
+import { checkerOf } from './checkers.js';
+import { findReports, type KernelReport, LEVEL, type LogLine } from './kernel-reports.js';
+import { failure, type Problem } from './problem.js';
 
-const LEVEL = { error: 3, warning: 4 } as const;
 const MAX_LINES = 100_000;
-const MAX_REPORTED = 40;
 
-/** The kernel's own reports of a bug. */
-const SPLAT =
-  /^(WARNING: |BUG: |kernel BUG at|Oops|Internal error|UBSAN|Unable to handle kernel|INFO: task .* blocked|rcu: INFO|watchdog: BUG|irq \d+: nobody cared)/;
 const DRIVER_LOGS = IOMMU_TYPES.map(({ driverLog }) => driverLog);
 /** The kernel's IOMMU core, or any IOMMU's driver. */
 const IOMMU_DRIVER = anyOf([/iommu(?!lab)/, ...DRIVER_LOGS.map(({ name }) => name)], 'i');
@@ -26,9 +24,7 @@ const HARMLESS = [
   /^vfio-pci \S+ (resetting|reset done)$/,
 ];
 
-interface Line {
-  readonly level: number;
-  readonly text: string;
+interface Line extends LogLine {
   claimed: boolean;
 }
 
@@ -39,11 +35,24 @@ function anyOf(patterns: readonly RegExp[], flags?: string): RegExp {
   return new RegExp(patterns.map(({ source }) => source).join('|'), flags);
 }
 
-function isProblem({ level, text }: Line, strictness: Strictness): boolean {
-  if (level <= LEVEL.warning && SPLAT.test(text)) return true;
-  if (strictness === 'splats' || HARMLESS.some((pattern) => pattern.test(text))) return false;
+function isComplaint({ level, text }: LogLine): boolean {
+  if (HARMLESS.some((pattern) => pattern.test(text))) return false;
   if (level <= LEVEL.warning && IOMMU_DRIVER.test(text)) return true;
   return FAULT_REPORT.test(text) || (level <= LEVEL.error && DEVICE_MESSAGE.test(text));
+}
+
+/** A backtrace names IOMMU drivers too, but only their own messages begin with a name and a colon. */
+function isDriverMessage({ text }: LogLine): boolean {
+  return FAULT_REPORT.test(text) || DEVICE_MESSAGE.test(text) || IOMMU_DRIVER.test(/^[\w-]+: /.exec(text)?.[0] ?? '');
+}
+
+/** A checker's report is allowed only on purpose: by a pattern that spells out the words which make it one. */
+function isAllowed({ problem, heading }: KernelReport<Line>, allowed: readonly RegExp[]): boolean {
+  const words = checkerOf(problem.title)?.words;
+  if (words === undefined && heading.at(-1)?.claimed) return true;
+  const deliberate = allowed.filter((pattern) => pattern !== FAULT_REPORT && pattern.source.includes(words ?? ''));
+  const lines = words === undefined ? heading.slice(-1) : heading;
+  return deliberate.some((pattern) => lines.some(({ text }) => pattern.test(text)));
 }
 
 /** The log since the last verdict, and what is allowed in it. */
@@ -53,6 +62,9 @@ export class KernelLog {
   /** An earlier test expected faults, and there has been none since: a report can only be a late one of those. */
   private faultsExcused = false;
   private seesFaults = false;
+  private overflowed = false;
+  /** Hears each record of the kernel's own. */
+  onText: ((text: string) => void) | undefined;
 
   /** Learns of each fault from the models themselves. */
   follow(faults: Observable<unknown>): void {
@@ -64,11 +76,17 @@ export class KernelLog {
   add(record: string): void {
     const priority = parseInt(record);
     // Above 7, the facility is not the kernel's: a program wrote the line.
-    const level = priority > 7 ? 7 : priority;
+    const level = Math.min(priority, LEVEL.debug);
     const text = record
       .slice(record.indexOf(';') + 1)
       .replace(/\\x([0-9a-f]{2})/g, (_, code: string) => String.fromCharCode(parseInt(code, 16)));
-    if (this.lines.length < MAX_LINES) this.lines.push({ level, text, claimed: false });
+    if (priority <= LEVEL.debug) this.onText?.(text);
+    // A flood of chatter must leave room for a report.
+    const room = level <= LEVEL.warning ? 2 * MAX_LINES : MAX_LINES;
+    for (const line of text.split('\n')) {
+      if (this.lines.length < room) this.lines.push({ level, text: line, claimed: false });
+      else this.overflowed ||= level <= LEVEL.warning;
+    }
   }
 
   allow(...patterns: RegExp[]): void {
@@ -103,18 +121,28 @@ export class KernelLog {
     return this.claim((text) => FAULT_REPORT.test(text) && namesAddress(text));
   }
 
-  /** Returns the log from the first unexpected line on, if there is one, and starts afresh. */
-  takeProblems(strictness: Strictness): string | undefined {
-    const { lines, allowed } = this;
+  /** Whether the rest of a report has yet to come. */
+  get endsInReport(): boolean {
+    return findReports(this.lines, isDriverMessage).at(-1)?.unfinished ?? false;
+  }
+
+  /** Returns each report and each line that was not expected, and starts afresh. */
+  takeProblems(strictness: Strictness): Problem[] {
+    const { lines, allowed, overflowed } = this;
     if (this.faultsExcused) allowed.push(FAULT_REPORT);
     this.faultsExcused = this.seesFaults && allowed.includes(FAULT_REPORT);
     this.lines = [];
     this.allowed = [];
-    const first = lines.findIndex(
-      (line) => !line.claimed && isProblem(line, strictness) && !allowed.some((pattern) => pattern.test(line.text)),
-    );
-    if (first < 0) return undefined;
-    const shown = lines.slice(first, first + MAX_REPORTED).map(({ text }) => text);
-    return `unexpected in the kernel's log:\n${shown.join('\n')}`;
+    this.overflowed = false;
+    const reports = findReports(lines, isDriverMessage);
+    const inReports = new Set(reports.flatMap((report) => report.lines));
+    const isUnexpected = (line: Line): boolean =>
+      !line.claimed && !inReports.has(line) && isComplaint(line) && !allowed.some((pattern) => pattern.test(line.text));
+    const complaints = strictness === 'drivers' ? lines.filter(isUnexpected) : [];
+    return [
+      ...(overflowed ? [failure(`the kernel logged more than ${2 * MAX_LINES} lines, and the rest went unread`)] : []),
+      ...complaints.map(({ text }): Problem => ({ kind: 'log', title: text, text })),
+      ...reports.flatMap((report) => (isAllowed(report, allowed) ? [] : report.problem)),
+    ];
   }
 }

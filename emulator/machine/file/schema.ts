@@ -20,16 +20,20 @@ export const FORMAT_VERSION = 1;
 export const MAX_DEVICES = 4096;
 
 /** Checked before all else, since a newer file may differ anywhere. */
-export const versionSchema = z.looseObject({
-  version: z.unknown().superRefine((version, context) => {
-    if (['bigint', 'number', 'string'].includes(typeof version) && Number(version) === FORMAT_VERSION) return;
-    const message =
-      version === undefined
-        ? `is missing; write "version: ${FORMAT_VERSION}"`
-        : `this release reads version ${FORMAT_VERSION}, not ${quote(version)}`;
-    context.addIssue({ code: 'custom', message });
-  }),
-});
+export function versionSchemaOf(current: number): z.ZodType<Record<string, unknown>> {
+  return z.looseObject({
+    version: z.unknown().superRefine((version, context) => {
+      if (['bigint', 'number', 'string'].includes(typeof version) && Number(version) === current) return;
+      const message =
+        version === undefined
+          ? `is missing; write "version: ${current}"`
+          : `this release reads version ${current}, not ${quote(version)}`;
+      context.addIssue({ code: 'custom', message });
+    }),
+  });
+}
+
+export const versionSchema = versionSchemaOf(FORMAT_VERSION);
 
 const range = z.strictObject({
   base: physicalAddress(PAGE_SIZE),

@@ -33,7 +33,8 @@ export function keysOf(schema: z.ZodType, path: Path = []): string[] {
   return Object.keys(shapeOf(schema, path));
 }
 
-function shapeOf(schema: z.ZodType | undefined, path: Path = []): Record<string, z.ZodType> {
+/** The schemas of those keys. */
+export function shapeOf(schema: z.ZodType | undefined, path: Path = []): Record<string, z.ZodType> {
   if (!schema) return {};
   const {
     shape,

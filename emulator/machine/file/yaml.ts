@@ -41,8 +41,7 @@ export function parseYaml(text: string, shownAs: string): ParsedYaml {
   if (problem) throw new InputError(`${placeAt(problem.pos[0])}: ${problem.message.slice(0, 200)}`);
   if (!document.contents) throw new InputError(`${shownAs} is empty, or has only comments`);
   const second = others.find(({ contents }) => !isScalar(contents) || contents.source !== '');
-  if (second)
-    throw new InputError(`${placeAt(second.range[0])}: a second document starts here; a file holds one machine`);
+  if (second) throw new InputError(`${placeAt(second.range[0])}: a second document starts here; a file holds only one`);
 
   try {
     const data: unknown = document.toJS({ maxAliasCount: MAX_ALIASES });

@@ -87,7 +87,8 @@ export async function runOnPeer(
       },
       onConsole: () => undefined,
       onWarning: () => undefined,
-      onResult: (result) => {
+      onResult: ({ name, status, message, output, seconds }) => {
+        const result = { name, status, message, output, seconds };
         const skipped = result.output?.includes(NO_MODELS) && ({ status: 'skipped', message: NO_MODELS } as const);
         results.push({ machine: `QEMU's ${iommu}`, variant: variant.name, ...result, ...skipped });
       },
