@@ -12,6 +12,7 @@ import { machineFrom, recordsOf } from '../records.js';
  */
 const SCRATCH: Record<string, string[] | undefined> = {
   Machine: ['description', 'options', 'trace', 'deviceTypes', 'ownRegions', 'plugged'],
+  Builder: ['description', 'deviceTypes'],
   Clock: ['heap', 'onEarlierDeadline', 'running'],
   Timer: ['heapIndex', 'sequence'],
   Bucket: ['removals'],
