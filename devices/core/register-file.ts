@@ -1,5 +1,6 @@
 /** The live state of a block of declared registers, with their access rules applied to software's reads and writes. */
 import { allOnes, hex, join64, split64 } from './bits.js';
+import { type CpuObserver, NO_PLACE, type Place } from './cpu-observer.js';
 import { bytesOf, wordsOf, type Field } from './layout.js';
 import type { MmioHandler } from './mmio.js';
 import type { AnyRegister, RegisterBlock, RegisterField } from './register.js';
@@ -80,11 +81,13 @@ export class RegisterFile implements MmioHandler {
   /** These two are the plan's until this file departs from it. */
   private writable: Uint32Array;
   private initial: Uint32Array;
+  /** Of the last write to each register, and under `undefined` to any. It is empty unless the CPUs are seen. */
+  private places: Map<AnyRegister | undefined, Place> | undefined = undefined;
 
   /** @param owner Who to name in traces. Without it, accesses leave none. */
   constructor(
     block: RegisterBlock,
-    private readonly owner?: { readonly id: string; readonly trace: Trace },
+    private readonly owner?: { readonly id: string; readonly trace: Trace; readonly cpu?: CpuObserver },
   ) {
     this.plan = planOf(block);
     this.writable = this.plan.writable;
@@ -132,6 +135,15 @@ export class RegisterFile implements MmioHandler {
   setValue(register: AnyRegister, value: number | ArrayLike<number>): void {
     const words = typeof value === 'number' ? [value, 0] : value;
     for (let i = 0; i < register.bytes; i++) this.bytes[register.offset + i] = words[i >> 2] >>> (8 * (i & 3));
+  }
+
+  /** Where in the code the last write to a register was made, or the last to any of them. */
+  placeOf(register?: AnyRegister): Place {
+    return this.places?.get(register) ?? NO_PLACE;
+  }
+
+  nameOf(register: AnyRegister): string {
+    return this.plan.names.get(register) ?? '';
   }
 
   /** Runs before software reads the register, so that the model can bring it up to date. */
@@ -239,6 +251,8 @@ export class RegisterFile implements MmioHandler {
 
   private apply(register: AnyRegister, write: RegisterWrite): void {
     if (this.owner?.trace.mmio.active) this.traceAccess(register, write);
+    const place = this.owner?.cpu?.access?.place;
+    if (place) (this.places ??= new Map()).set(register, place).set(undefined, place);
     const hooks = this.hooks.get(register);
     if (hooks?.accept && !hooks.accept(write)) return;
     for (let i = 0, at = register.offset; i < register.bytes; i++, at++) {
@@ -251,6 +265,6 @@ export class RegisterFile implements MmioHandler {
 
   private traceAccess(register: AnyRegister, write: RegisterWrite | undefined): void {
     const words = write?.data ?? [this.value(register), register.bytes > 4 ? this.load(register.offset + 4, 4) : 0];
-    this.owner?.trace.touched(this.plan.names.get(register) ?? '', register.decode(words));
+    this.owner?.trace.touched(this.nameOf(register), register.decode(words));
   }
 }

@@ -113,6 +113,7 @@ class Run {
         qemu,
         archive,
         kernel: kernel.image,
+        symbols: kernelSymbols(kernel),
         kernelArguments: kernelArguments(machine, options),
       });
       if (work.kind === 'tests') return await this.runTests(prepared);
@@ -122,6 +123,7 @@ class Run {
     } finally {
       unwatch?.();
       guest.close();
+      await machine.sanitizer.settled();
     }
   }
 
@@ -141,6 +143,7 @@ class Run {
       found.push(...problemsOf(failureOf(error)));
     }
     const problems = await this.withSymbols(found);
+    await this.machine.sanitizer.settled();
     const explanation = (problems.length > 0 && accesses.text()) || undefined;
     accesses.clear();
     guest.startTest();

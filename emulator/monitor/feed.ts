@@ -6,6 +6,7 @@
  */
 import { Subscription } from 'rxjs';
 import { TRACE_KINDS, type Trace, type TraceEvent, type TraceKind } from '../../devices/core/trace.js';
+import { NamedInOrder } from '../machine/traced-findings.js';
 import { eventFilter, type TraceFilter } from '../trace/filter.js';
 import { recordToJson } from '../trace/json.js';
 import type { Connection } from './connection.js';
@@ -26,6 +27,7 @@ export class Feed {
   private subscription = Subscription.EMPTY;
   /** The kinds that are only being counted, and the machine's count of them at the start. */
   private skipped: { readonly kinds: readonly TraceKind[]; readonly count: number } = { kinds: [], count: 0 };
+  private readonly named = new NamedInOrder<TraceEvent>((event) => this.take(event));
   private readonly passes: (event: TraceEvent) => boolean;
 
   constructor(
@@ -68,7 +70,8 @@ export class Feed {
     this.subscription.unsubscribe();
     this.subscription = trace
       .of(...kinds.filter((kind) => !skip.includes(kind)))
-      .subscribe((event) => this.take(event));
+      .subscribe((event) => this.named.add(event));
+    if (this.ended) this.named.flush();
   }
 
   private take(event: TraceEvent): void {

@@ -4,9 +4,11 @@
  */
 import type { Subscription } from 'rxjs';
 import { InputError } from '../../devices/core/errors.js';
+import type { TraceEvent } from '../../devices/core/trace.js';
 import { type Explained, withWalks } from '../explain/incidents.js';
 import { formatExplanation } from '../explain/text.js';
 import type { Machine } from '../machine/machine.js';
+import { NamedInOrder } from '../machine/traced-findings.js';
 import { recordToJson } from '../trace/json.js';
 import { eventLine } from '../trace/text.js';
 import type { Incident, ResultOf } from './protocol.js';
@@ -32,9 +34,9 @@ export class History {
 
   constructor(machine: Machine, onChange: () => void) {
     const explained = withWalks(machine);
-    this.subscription = machine.trace.of('fault', 'finding').subscribe((event) => {
+    const incidents = new NamedInOrder<Explained<TraceEvent<'fault' | 'finding'>>>((event) => {
       const number = ++this.total;
-      this.kept.set(number, explained(event));
+      this.kept.set(number, event);
       onChange();
       if (number <= FIRST_KEPT) return;
       const ring = this.rings[event.kind];
@@ -42,6 +44,7 @@ export class History {
       ring.numbers[ring.next] = number;
       ring.next = (ring.next + 1) % HISTORY_LENGTH;
     });
+    this.subscription = machine.trace.of('fault', 'finding').subscribe((event) => incidents.add(explained(event)));
   }
 
   list(after: number, limit: number): ResultOf<'history'> {

@@ -4,6 +4,7 @@ import { MICROSECOND, MILLISECOND } from '../../devices/core/clock.js';
 import { withWalks } from '../explain/incidents.js';
 import type { Machine } from '../machine/machine.js';
 import { topologyOf } from '../machine/topology.js';
+import { NamedInOrder } from '../machine/traced-findings.js';
 import type { CountersRecord, TopologyRecord, TraceRecord } from './records.js';
 
 /** A run may last microseconds or hours, so the time between samples grows with it, within these bounds. */
@@ -15,6 +16,7 @@ const EVENTS_PER_DEVICE = 8;
 
 /** A sample is taken when an event finds one due, since a timer would change what the machine does. */
 export class Recording {
+  private readonly records: NamedInOrder<TraceRecord>;
   private readonly began: number;
   private readonly iommus: string[];
   private readonly subscription: Subscription;
@@ -26,17 +28,18 @@ export class Recording {
   constructor(
     private readonly machine: Machine,
     label: string,
-    private readonly put: (record: TraceRecord) => void,
+    write: (record: TraceRecord) => void,
   ) {
+    const records = (this.records = new NamedInOrder(write));
     const facts = machine.describe();
     this.began = machine.clock.now;
     this.iommus = facts.iommus.map(({ id }) => id);
-    put({ kind: 'start', time: this.began, label, seed: machine.seed, machine: facts });
+    records.add({ kind: 'start', time: this.began, label, seed: machine.seed, machine: facts });
     this.sample();
     const explained = withWalks(machine);
     this.subscription = machine.trace.events.subscribe({
       next: (event) => {
-        put(explained(event));
+        records.add(explained(event));
         this.eventsUntilTopology--;
         if (event.time >= this.nextSample) this.sample();
       },
@@ -50,12 +53,18 @@ export class Recording {
     this.finish();
   }
 
+  /** Gives the records that wait behind a finding without its stacks. */
+  flush(): void {
+    this.records.flush();
+  }
+
   private finish(): void {
     if (this.ended) return;
     this.ended = true;
     this.putTopology();
     this.putCounters([...this.machine.parts.keys()]);
-    this.put({ kind: 'end', time: this.machine.clock.now });
+    this.records.add({ kind: 'end', time: this.machine.clock.now });
+    this.flush();
   }
 
   private sample(): void {
@@ -79,7 +88,7 @@ export class Recording {
 
   private putIfChanged(record: CountersRecord | TopologyRecord): void {
     const contents = JSON.stringify({ ...record, time: 0 });
-    if (contents !== this.latest[record.kind]) this.put(record);
+    if (contents !== this.latest[record.kind]) this.records.add(record);
     this.latest[record.kind] = contents;
   }
 }

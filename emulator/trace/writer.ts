@@ -66,6 +66,7 @@ export class TraceWriter {
 
   /** @internal For a process that is ending. If a machine is still running, the file stays one that is cut short. */
   leave(): void {
+    this.recording?.flush();
     this.attempt(() => {
       if (!this.running) this.frames.end();
       this.sink.flush();

@@ -2,7 +2,9 @@
 import { Subject, type Observable } from 'rxjs';
 import type { Clock } from '../../devices/core/clock.js';
 import type { JsonObject } from '../../devices/core/component.js';
+import type { Frame } from '../../devices/core/frame.js';
 import type { State } from '../../devices/core/state.js';
+import { type Blame, type Namer, Places } from '../sanitizer/places.js';
 import type { Rule } from '../sanitizer/rules.js';
 
 export const SANITIZE_MODES = ['off', 'warn', 'error'] as const;
@@ -24,12 +26,23 @@ export interface Finding extends JsonObject {
   time: number;
   /** How many occurrences have this cause. */
   count: number;
+  /** Under Linux: the calls that led to the store or register write at fault, innermost first. */
+  stack?: Frame[];
+}
+
+/** @internal A finding at its first occurrence. */
+export interface Draft {
+  readonly finding: Finding;
+  /** If it waits for its stacks: resolves once it has them, to false if it has folded into an earlier finding. */
+  readonly stands?: Promise<boolean>;
 }
 
 export class Sanitizer {
   readonly enabled: boolean;
-  /** Each finding once, when it first occurs. */
+  /** Each finding once, when it first occurs. Under Linux it comes a moment later, with its stack. */
   readonly events: Observable<Finding>;
+  /** @internal */
+  readonly drafts = new Subject<Draft>();
   /** @internal While `wouldFind` runs, a review must change nothing. */
   inDryRun = false;
   /** @internal Gives more text for an occurrence's cause, to keep apart some that would fold. */
@@ -39,6 +52,8 @@ export class Sanitizer {
   /** The message of the last finding of each cause that was set aside. */
   private readonly setAsideByCause = new Map<string, string>();
   private readonly subject = new Subject<Finding>();
+  private places: Places | undefined = undefined;
+  /** Several keys may lead to one finding. */
   private readonly byCause = new Map<string, Finding>();
   private readonly reviews: ((occasion: Occasion) => void)[] = [];
 
@@ -52,7 +67,7 @@ export class Sanitizer {
   }
 
   get findings(): Finding[] {
-    return [...this.byCause.values()];
+    return [...new Set(this.byCause.values())];
   }
 
   /** Whether the findings so far fail the run. */
@@ -60,10 +75,35 @@ export class Sanitizer {
     return this.mode === 'error' && this.byCause.size > 0;
   }
 
-  /** @internal Occurrences with one rule, IOMMU and `cause` fold into one finding, which `explain` words once. */
-  report(rule: Rule, iommu: string, cause: string, explain: () => JsonObject & { message: string }): void {
+  /** @internal Whether findings get stacks. If not, a rule need not work out whom it blames. */
+  get namesPlaces(): boolean {
+    return this.places !== undefined;
+  }
+
+  /** @internal From now on findings have stacks, and fold by them. */
+  nameWith(namer: Namer): void {
+    if (this.enabled) this.places = new Places(namer);
+  }
+
+  /** @internal Resolves when each finding so far has its stacks, and has been announced. */
+  async settled(): Promise<void> {
+    await this.places?.settled();
+  }
+
+  /**
+   * @internal Occurrences with one rule, IOMMU, `cause` and place fold into one finding, which `explain` words once.
+   * @param blamed The place at fault, and then any others that belong to the story.
+   */
+  report(
+    rule: Rule,
+    iommu: string,
+    cause: string,
+    explain: () => JsonObject & { message: string },
+    blamed: readonly Blame[] = [],
+  ): void {
     if (!this.checks(rule)) return;
-    const key = `${rule} ${iommu} ${cause}${this.distinguish?.(rule, iommu, () => explain().message) ?? ''}`;
+    const whole = `${rule} ${iommu} ${cause}${this.distinguish?.(rule, iommu, () => explain().message) ?? ''}`;
+    const key = this.places?.keyOf(whole, blamed) ?? whole;
     // Each review comes upon a lasting state again, which is no new occurrence.
     if (this.reviewing && this.setAsideByCause.has(key) && this.setAsideByCause.get(key) === explain().message) return;
     const known = this.byCause.get(key);
@@ -72,7 +112,9 @@ export class Sanitizer {
     else if (this.byCause.size < MAX_FINDINGS) {
       const finding = { rule, iommu, ...explain(), time: this.clock.now, count: 1 };
       this.byCause.set(key, finding);
-      this.subject.next(finding);
+      const stands = this.places?.name(finding, key, whole, blamed, () => this.foldOrAnnounce(key, finding));
+      this.drafts.next({ finding, stands });
+      if (!stands) this.subject.next(finding);
     }
   }
 
@@ -86,7 +128,7 @@ export class Sanitizer {
     for (const [key, each] of this.byCause) {
       if (each !== finding) continue;
       this.byCause.delete(key);
-      this.setAsideByCause.set(key, finding.message);
+      this.setAsideByCause.set(key, this.places?.firstMessage(key) ?? finding.message);
     }
   }
 
@@ -130,5 +172,15 @@ export class Sanitizer {
     this.reviewing = true;
     if (this.enabled) for (const review of this.reviews) review(occasion);
     this.reviewing = false;
+  }
+
+  /** Returns whether a finding that has just got its stacks is one of its own. */
+  private foldOrAnnounce(key: string, finding: Finding): boolean {
+    const twin = this.places?.twinOf(finding, this.findings);
+    if (twin) {
+      twin.count += finding.count;
+      this.byCause.set(key, twin);
+    } else this.subject.next(finding);
+    return !twin;
   }
 }

@@ -12,6 +12,7 @@ import { zeroCounts } from '../common/counters.js';
 import type { Inspector } from '../common/explanation.js';
 import { traceFault, type Iommu, type IommuContext, type MasterPort } from '../common/iommu.js';
 import { Auditor } from '../sanitizer/auditor.js';
+import type { Blame } from '../sanitizer/places.js';
 import { LeafCounts } from '../short-descriptor/counters.js';
 import { MASTER_PAGES } from '../short-descriptor/format.js';
 import { outputPage, type Leaf, type Walk } from '../short-descriptor/walk.js';
@@ -53,7 +54,7 @@ export class M4uUnit implements Iommu<M4uMaster> {
     const infracfg = findInfracfg(context, properties);
     const registers = new RegisterFile(soc.registers, context);
     const supply = new Supply(context, properties);
-    const auditor = new Auditor(context);
+    const auditor = new Auditor(context, registers);
     this.parts = { context, soc, registers, supply, auditor, infracfg };
     this.registers = supply.guard(registers);
     const larbs = findLarbs(context, properties);
@@ -174,10 +175,16 @@ export class M4uUnit implements Iommu<M4uMaster> {
   private blameDriver(walk: Walk, page: number): void {
     const { auditor } = this.parts;
     if (walk.kind === 'leaf') {
-      auditor.violation('attribute-mismatch', SECTIONS.tables, '4GB mode', () => ({
-        message: `${describeLeaf(walk, page)}. In 4GB mode the M4U reaches nothing below 4 GiB.`,
-        needed: 'bit 9 in every leaf',
-      }));
+      auditor.violation(
+        'attribute-mismatch',
+        SECTIONS.tables,
+        '4GB mode',
+        () => ({
+          message: `${describeLeaf(walk, page)}. In 4GB mode the M4U reaches nothing below 4 GiB.`,
+          needed: 'bit 9 in every leaf',
+        }),
+        this.storeOf(walk),
+      );
     } else if (walk.kind === 'abort' && walk.root === 0) {
       auditor.violation('register-sequence', SECTIONS.gates, 'no table', () => ({
         message: `A translated port accessed ${hex(addressOf(page))} while PT_BASE was 0, as it is after power-on.`,
@@ -187,10 +194,20 @@ export class M4uUnit implements Iommu<M4uMaster> {
   }
 
   private reportHighBits(leaf: Leaf, page: number): void {
-    this.parts.auditor.violation('size-mismatch', SECTIONS.tables, 'high address bits', () => ({
-      message: `${describeLeaf(leaf, page)}, where there is no memory. An M4U has address bits where Arm has AP and XN.`,
-      needed: 'bits 9, 4 and 5 of a leaf clear, unless they are bits 32, 33 and 34 of its address',
-    }));
+    this.parts.auditor.violation(
+      'size-mismatch',
+      SECTIONS.tables,
+      'high address bits',
+      () => ({
+        message: `${describeLeaf(leaf, page)}, where there is no memory. An M4U has address bits where Arm has AP and XN.`,
+        needed: 'bits 9, 4 and 5 of a leaf clear, unless they are bits 32, 33 and 34 of its address',
+      }),
+      this.storeOf(leaf),
+    );
+  }
+
+  private storeOf({ provenance }: Leaf): Blame[] {
+    return provenance.slice(-1).map((leaf) => this.parts.auditor.culprits.store(leaf));
   }
 
   private checkTableBase(write: RegisterWrite): void {

@@ -65,7 +65,7 @@ export class OmapUnit implements Iommu {
     }
     const supply = dsp?.supply ?? new Supply(context, properties);
     const registers = new RegisterFile(REGISTERS, context);
-    const auditor = new Auditor(context);
+    const auditor = new Auditor(context, registers);
     this.parts = { context, registers, supply, auditor, dsp, instance: properties.instance };
     this.registers = supply.guard(registers, id);
     this.walker = new Walker(context, ARM_FORMAT);
@@ -203,7 +203,8 @@ export class OmapUnit implements Iommu {
     if (slot === 'several') return this.faults.raise(request, 'MULTIHITFAULT');
     if (slot) {
       const leaf = slot.walked?.value;
-      if (leaf && leaf.root !== root) this.tables.reportOldRoot(leaf, root, SECTIONS.tlb, 'GFLUSH = 1 with a new TTB');
+      if (leaf && leaf.root !== root)
+        this.tables.reportOldRoot(leaf, root, TTB, SECTIONS.tlb, 'GFLUSH = 1 with a new TTB');
       return this.pass(request, slot);
     }
     if (!registers.isSet(CNTL.TWLENABLE)) return this.faults.raise(request, 'TLBMISS');
@@ -232,12 +233,18 @@ export class OmapUnit implements Iommu {
   private reportDetour({ device, address }: DmaRequest): void {
     const { auditor, dsp, instance } = this.parts;
     const { low } = MMU_CONFIG[instance].enable;
-    auditor.violation('register-sequence', SECTIONS.gates, 'DSP_SYS_MMU_CONFIG', () => ({
-      message:
-        `The MMU is enabled in CNTL, but its bit in DSP_SYS_MMU_CONFIG of ${dsp?.id} is clear.\n` +
-        `The access by ${device} to ${hex(address)} went round it, to that physical address.`,
-      needed: `bit ${low} of DSP_SYS_MMU_CONFIG set whenever the MMU is enabled`,
-      facts: { address: hex(address) },
-    }));
+    auditor.violation(
+      'register-sequence',
+      SECTIONS.gates,
+      'DSP_SYS_MMU_CONFIG',
+      () => ({
+        message:
+          `The MMU is enabled in CNTL, but its bit in DSP_SYS_MMU_CONFIG of ${dsp?.id} is clear.\n` +
+          `The access by ${device} to ${hex(address)} went round it, to that physical address.`,
+        needed: `bit ${low} of DSP_SYS_MMU_CONFIG set whenever the MMU is enabled`,
+        facts: { address: hex(address) },
+      }),
+      auditor.culprits.write(CNTL),
+    );
   }
 }

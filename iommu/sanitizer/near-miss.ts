@@ -5,9 +5,11 @@
  * with it: it was never waited for, came too early, missed the range or named another tag. The misses are ranked by how
  * much they say about the cause, and the best one chooses the rule of the finding.
  */
+import { NO_PLACE, type Place } from '../../devices/core/cpu-observer.js';
 import type { State } from '../../devices/core/state.js';
 import { scopeCodec } from '../common/cache-format.js';
 import type { Scope } from '../common/cache.js';
+import type { Blame } from './places.js';
 import type { Remembered } from './policy.js';
 import type { Rule } from './rules.js';
 import { formatLabels, formatTime, formatValue } from './wording.js';
@@ -25,11 +27,20 @@ interface Logged {
   readonly hit: boolean;
   /** Why it was not applied to this cache. */
   readonly passedOver: string | undefined;
+  /** It is not stored: a number stands for a place only within one boot. */
+  readonly place: Place;
 }
 
 export interface NearMiss {
   readonly rule: Rule | undefined;
   readonly text: string;
+  readonly place: Place;
+}
+
+/** The stores that changed an entry, and the invalidation that came nearest: first, if the rule is named for it. */
+export function blameWithMiss(stores: readonly Blame[], miss: NearMiss | undefined, rule: Rule): Blame[] {
+  const invalidation = miss ? [{ role: 'the invalidation that missed', place: miss.place }] : [];
+  return miss?.rule === rule ? [...invalidation, ...stores] : [...stores, ...invalidation];
 }
 
 /** The more a miss says about the cause, the earlier it comes. */
@@ -51,8 +62,8 @@ export class InvalidationLog {
     private readonly keysAreAddresses: boolean,
   ) {}
 
-  add(time: number, scope: Scope<string>, hit: boolean, passedOver?: string): void {
-    this.ring[this.count % REMEMBERED] = { number: ++this.count, time, scope, hit, passedOver };
+  add(time: number, place: Place, scope: Scope<string>, hit: boolean, passedOver?: string): void {
+    this.ring[this.count % REMEMBERED] = { number: ++this.count, time, scope, hit, passedOver, place };
   }
 
   persist(state: State): void {
@@ -63,6 +74,7 @@ export class InvalidationLog {
       scope: each.value('scope', logged?.scope, scopeCodec<string>),
       hit: each.boolean('hit', logged?.hit),
       passedOver: each.optional('passedOver', logged?.passedOver, (name, reason) => each.string(name, reason)),
+      place: logged?.place ?? NO_PLACE,
     }));
     state.check(this.ring.length === Math.min(this.count, REMEMBERED), 'some invalidations are missing');
   }
@@ -78,7 +90,9 @@ export class InvalidationLog {
       .sort(
         (a, b) => RANKS.indexOf(a.rule) - RANKS.indexOf(b.rule) || a.gap - b.gap || a.logged.number - b.logged.number,
       );
-    return misses.slice(0, SHOWN).map(({ logged, rule, why }) => ({ rule, text: `${this.name(logged)}: ${why}` }));
+    return misses
+      .slice(0, SHOWN)
+      .map(({ logged, rule, why }) => ({ rule, text: `${this.name(logged)}: ${why}`, place: logged.place }));
   }
 
   private name({ scope: { cause, first, last, tag, marks }, time }: Logged): string {

@@ -5,6 +5,7 @@
 import { GROUP_INDICES, type PageRequest } from '../../devices/core/ats.js';
 import { addressOf, hex, PAGE_COUNT } from '../../devices/core/bits.js';
 import { MAX_PASID, NO_PASID } from '../../devices/core/dma.js';
+import type { AnyRegister } from '../../devices/core/register.js';
 import type { State } from '../../devices/core/state.js';
 import type { Auditor } from './auditor.js';
 
@@ -15,6 +16,8 @@ export type OpenGroup = Pick<PageRequest, 'device' | 'streamId' | 'group' | 'pag
 
 export interface PageGroupRules {
   readonly section: string;
+  /** The register with which software takes requests from the queue. */
+  readonly consumer: AnyRegister;
   /** Whether a response that has a PASID must have the group's. Only then is that PASID kept and stored. */
   readonly matchesPasid: boolean;
   /** The response that would have been right, with its arguments. */
@@ -63,15 +66,21 @@ export class OpenPageGroups {
   }
 
   private review(): void {
-    const { section, remedy, isWaiting } = this.rules;
+    const { section, consumer, remedy, isWaiting } = this.rules;
     for (const open of this.groups.values()) {
       if (isWaiting?.(open) === false) continue;
       const { device, group, page } = open;
-      this.auditor.violation('unanswered-request', section, 'a page request', () => ({
-        message: `${device} has had no answer to page request group ${group}, for ${hex(addressOf(page))}.`,
-        needed: `${remedy(open)}, also for a request that is refused`,
-        facts: { device },
-      }));
+      this.auditor.violation(
+        'unanswered-request',
+        section,
+        'a page request',
+        () => ({
+          message: `${device} has had no answer to page request group ${group}, for ${hex(addressOf(page))}.`,
+          needed: `${remedy(open)}, also for a request that is refused`,
+          facts: { device },
+        }),
+        this.auditor.culprits.write(consumer),
+      );
     }
   }
 }

@@ -9,8 +9,9 @@ import { hex } from '../../devices/core/bits.js';
 import type { State } from '../../devices/core/state.js';
 import type { DescriptorFormat } from '../common/cache-format.js';
 import type { Labels } from '../common/cache.js';
-import type { Provenance } from '../common/descriptor.js';
+import type { Descriptor, Provenance } from '../common/descriptor.js';
 import type { Auditor } from './auditor.js';
+import { blameWithMiss, type NearMiss } from './near-miss.js';
 
 export interface TagRules {
   /** `ASID 3`. */
@@ -29,7 +30,7 @@ export interface TaggedWatch {
   ): {
     readonly count: number;
     readonly unsynchronized: boolean;
-    readonly misses: readonly string[];
+    readonly misses: readonly NearMiss[];
   };
 }
 
@@ -63,7 +64,7 @@ export class TagSpace {
     const device = this.auditor.device ?? `the ${last.name} at ${hex(last.address)}`;
     let binding = this.bindings.get(tag);
     if (binding?.table !== table) {
-      if (binding) this.rebind(tag, binding, table, device, own);
+      if (binding) this.rebind(tag, binding, table, device, last, own);
       else if (this.bindings.size >= MAX_TAGS) this.bindings.clear();
       this.bindings.set(tag, (binding = { table, users: new Map() }));
     }
@@ -105,30 +106,44 @@ export class TagSpace {
     return undefined;
   }
 
-  private rebind(tag: number, old: Binding, table: string, device: string, own?: Labels): void {
+  private rebind(tag: number, old: Binding, table: string, device: string, by: Descriptor, own?: Labels): void {
+    const store = this.auditor.culprits.store(by);
     const { name, section, remedy } = this.rules;
     const other = this.liveUser(old);
     const left = this.watches.map((watch) => watch.forgetTag(tag, own));
     const count = left.reduce((sum, each) => sum + each.count, 0);
     if (other !== undefined) {
-      this.auditor.violation('tag-shared', section, 'two tables', () => ({
-        message:
-          `${name(tag)} stands for ${table} for ${device}, and at the same time for ${old.table} for ${other}.\n` +
-          "Either device may be given the other's cached translations.",
-        needed: 'a tag of its own for each page table',
-      }));
+      this.auditor.violation(
+        'tag-shared',
+        section,
+        'two tables',
+        () => ({
+          message:
+            `${name(tag)} stands for ${table} for ${device}, and at the same time for ${old.table} for ${other}.\n` +
+            "Either device may be given the other's cached translations.",
+          needed: 'a tag of its own for each page table',
+        }),
+        store,
+      );
     } else if (count > 0) {
-      const misses = [...new Set(left.flatMap((each) => each.misses))];
+      const near = left.flatMap((each) => each.misses);
+      const misses = [...new Set(near.map(({ text }) => text))];
       const rule = left.every((each) => each.count === 0 || each.unsynchronized)
         ? 'invalidation-not-synchronized'
         : 'tag-reused';
-      this.auditor.violation(rule, section, 'a tag serves another table', () => ({
-        message:
-          `${name(tag)} now stands for ${table}, for ${device}, while the caches may still hold ` +
-          `${count === 1 ? 'an entry' : `${count} entries`} with that tag from ${old.table}.`,
-        misses,
-        needed: `${remedy(tag)}, after the last use of the old table and before the first of the new`,
-      }));
+      this.auditor.violation(
+        rule,
+        section,
+        'a tag serves another table',
+        () => ({
+          message:
+            `${name(tag)} now stands for ${table}, for ${device}, while the caches may still hold ` +
+            `${count === 1 ? 'an entry' : `${count} entries`} with that tag from ${old.table}.`,
+          misses,
+          needed: `${remedy(tag)}, after the last use of the old table and before the first of the new`,
+        }),
+        blameWithMiss([store], near.at(0), rule),
+      );
     }
   }
 }

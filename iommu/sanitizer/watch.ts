@@ -15,7 +15,7 @@ import { hasMarks } from '../common/cache-index.js';
 import { Cache, type CacheEntry, type CacheObserver, type Labels, type Scope } from '../common/cache.js';
 import type { Occasion } from '../common/sanitizer.js';
 import { MAX_TABLES, type Auditor, type TableHolder } from './auditor.js';
-import { InvalidationLog, type NearMiss } from './near-miss.js';
+import { blameWithMiss, InvalidationLog, type NearMiss } from './near-miss.js';
 import type { CacheKind, Remembered, Policy, Shadow, Staleness } from './policy.js';
 import type { Rule } from './rules.js';
 import { shadowFormat } from './shadow-format.js';
@@ -87,6 +87,7 @@ export class Watch<Value, TagField extends string> implements CacheObserver<Valu
     if (twin && this.outlives(twin.value)) return;
     const slot = twin && this.repeats(twin.value, entry) ? twin : this.remember(entry);
     slot.value.device = this.auditor.device;
+    this.auditor.culprits.follow(entry.provenance);
     const target = this.policy.target?.(entry);
     if (target === undefined) return;
     const isTable = this.policy.kind === 'walk-cache';
@@ -97,7 +98,7 @@ export class Watch<Value, TagField extends string> implements CacheObserver<Valu
 
   invalidated(scope: Scope<TagField>): void {
     const selected = this.shadow.select(scope);
-    this.log.add(this.auditor.context.clock.now, scope, selected.length > 0);
+    this.log.add(this.auditor.context.clock.now, this.auditor.culprits.served, scope, selected.length > 0);
     for (const slot of selected) {
       const remembered = slot.value;
       if (remembered.doomedBy !== undefined) continue;
@@ -129,7 +130,7 @@ export class Watch<Value, TagField extends string> implements CacheObserver<Valu
   }
 
   passedOver(scope: Scope<TagField>, reason: string): void {
-    this.log.add(this.auditor.context.clock.now, scope, false, reason);
+    this.log.add(this.auditor.context.clock.now, this.auditor.culprits.served, scope, false, reason);
   }
 
   synced(): void {
@@ -161,7 +162,7 @@ export class Watch<Value, TagField extends string> implements CacheObserver<Valu
     return {
       count: slots.length,
       unsynchronized: slots.every(({ value }) => value.doomedBy !== undefined),
-      misses: misses.map(({ text }) => text),
+      misses,
     };
   }
 
@@ -258,29 +259,41 @@ export class Watch<Value, TagField extends string> implements CacheObserver<Valu
     const misses = this.nearMisses(slot.value);
     const rule = given ?? misses.at(0)?.rule ?? `stale-${kind}`;
     if (!this.auditor.context.sanitizer.inDryRun) this.shadow.drop(slot);
-    this.auditor.violation(rule, section, this.shadow.name, () => {
-      const { lines, facts } = describeChange(descriptor, now);
-      const headline = `The ${NOUNS[kind]} may still hold an old entry for ${this.nameOf(entry)}${device ? `, used by ${device}` : ''}, and ${when}.`;
-      return {
-        message: [headline, ...lines].join('\n'),
-        misses: misses.map(({ text }) => text),
-        needed: this.policy.remedy(entry, this.shadow.unpack(entry.tag)),
-        facts: { ...this.factsOf(slot.value), descriptor: facts },
-      };
-    });
+    this.auditor.violation(
+      rule,
+      section,
+      this.shadow.name,
+      () => {
+        const { lines, facts } = describeChange(descriptor, now);
+        const headline = `The ${NOUNS[kind]} may still hold an old entry for ${this.nameOf(entry)}${device ? `, used by ${device}` : ''}, and ${when}.`;
+        return {
+          message: [headline, ...lines].join('\n'),
+          misses: misses.map(({ text }) => text),
+          needed: this.policy.remedy(entry, this.shadow.unpack(entry.tag)),
+          facts: { ...this.factsOf(slot.value), descriptor: facts },
+        };
+      },
+      blameWithMiss(this.auditor.culprits.change(descriptor, now), misses.at(0), rule),
+    );
   }
 
   private reportMissingBreak(remembered: Remembered<Value>, { descriptor, now }: Staleness): void {
     const { entry } = remembered;
-    this.auditor.violation('break-before-make', this.policy.section, this.shadow.name, () => {
-      const { lines, facts } = describeChange(descriptor, now);
-      const headline = `The descriptor for ${this.nameOf(entry)} took a new valid value while the old one could be cached.`;
-      return {
-        message: [headline, ...lines].join('\n'),
-        needed: `an invalid descriptor first, then ${this.policy.remedy(entry, this.shadow.unpack(entry.tag))}, and only then the new one`,
-        facts: { ...this.factsOf(remembered), descriptor: facts },
-      };
-    });
+    this.auditor.violation(
+      'break-before-make',
+      this.policy.section,
+      this.shadow.name,
+      () => {
+        const { lines, facts } = describeChange(descriptor, now);
+        const headline = `The descriptor for ${this.nameOf(entry)} took a new valid value while the old one could be cached.`;
+        return {
+          message: [headline, ...lines].join('\n'),
+          needed: `an invalid descriptor first, then ${this.policy.remedy(entry, this.shadow.unpack(entry.tag))}, and only then the new one`,
+          facts: { ...this.factsOf(remembered), descriptor: facts },
+        };
+      },
+      this.auditor.culprits.change(descriptor, now),
+    );
   }
 
   private factsOf({ entry, device }: Remembered<Value>): { cache: string; device?: string; address?: string } {

@@ -59,7 +59,7 @@ export class SmmuUnit implements Iommu<SmmuMaster> {
     const features = resolveFeatures(properties);
     const registers = new RegisterFile(REGISTERS, context);
     advertise(registers, features);
-    const auditor = new Auditor(context);
+    const auditor = new Auditor(context, registers);
     const parts: Parts = (this.parts = {
       context,
       features,

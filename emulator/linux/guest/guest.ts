@@ -6,6 +6,7 @@ import { InputError, messageOf } from '../../../devices/core/errors.js';
 import { temporaryFolder } from '../../util/cleanup.js';
 import { LastAccesses } from '../../explain/incidents.js';
 import type { Machine } from '../../machine/machine.js';
+import type { KernelSymbols } from '../symbols/index.js';
 import { Agent, type Job } from './agent.js';
 import { GuestConsole } from './console.js';
 import type { Debugger } from './debugger.js';
@@ -18,6 +19,7 @@ import { reportsOnConsole } from '../verdict/kernel-reports.js';
 import { describeProblems, failure, type Problem } from '../verdict/problem.js';
 import { Lab } from './lab.js';
 import { FILES, Qemu } from './qemu.js';
+import { nameStacks } from './stacks.js';
 import { Stopwatch } from './stopwatch.js';
 import type { Tool } from '../tools/index.js';
 
@@ -37,6 +39,8 @@ const MAX_INITRAMFS_SHARE = 1 / 4;
 export interface BootOptions {
   readonly qemu: Tool;
   readonly kernel: string;
+  /** With them, findings name the code. Await the sanitizer's `settled` before judging any, also after `close`. */
+  readonly symbols?: KernelSymbols;
   readonly archive: Cpio;
   readonly cpus: number;
   readonly el2?: boolean;
@@ -159,6 +163,9 @@ export class Guest {
     };
     const hardware = this.peer?.(folder) ?? (await connectModels(machine, context));
     this.clock = hardware.clock;
+    if (options.symbols && hardware.ramFile !== undefined) {
+      this.releases.unshift(nameStacks(machine, options.symbols, agent.modules, hardware.ramFile));
+    }
 
     archive.file('/etc/iommulab/link', `${(hardware.control ?? 0).toString(16)} /dev/${serialPrefix}1\n`);
     archive.file('/etc/iommulab/machine.json', `${JSON.stringify(machine.describe(), null, 2)}\n`);

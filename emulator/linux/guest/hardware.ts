@@ -24,6 +24,8 @@ export interface Hardware extends Pick<QemuOptions, 'ramSize' | 'machineArgument
   /** The control device's address. Without one, init calls on the second serial port. */
   readonly control?: number;
   readonly clock?: WallClock;
+  /** The descriptor of the file behind the RAM. */
+  readonly ramFile?: number;
   /** Where the CPUs wait to be started: prepares QEMU, and gives their switch. */
   prepare?(qemu: Qemu): Promise<CpuSwitch>;
   /** How many MMIO accesses the guest has made. */
@@ -108,6 +110,7 @@ export async function connectModels(machine: Machine, context: HardwareContext):
     control,
     clock,
     ramSize: ram.size,
+    ramFile: ram.fd,
     descriptors: [ram.fd, 'pipe', 'pipe'],
     machineArguments: [...boot.qemuArguments, ...argumentsFor(machine, ram.size)],
     kernelArguments: boot.kernelArguments,

@@ -113,7 +113,7 @@ export class Audit {
   }
 
   reportOldRoot(cached: Walk): void {
-    this.tables.reportOldRoot(cached, this.root, SECTIONS.flushes, `${FLUSH_ALL}, after the write to PT_BASE`);
+    this.tables.reportOldRoot(cached, this.root, PT_BASE, SECTIONS.flushes, `${FLUSH_ALL}, after the write to PT_BASE`);
   }
 
   flushStarted(scope: Scope<never>, selected: boolean): void {

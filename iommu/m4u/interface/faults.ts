@@ -116,10 +116,16 @@ export class Faults {
     const { CTRL } = soc.registers;
     const buffer = protectBuffer(this.parts);
     if (typeof buffer === 'string') {
-      auditor.violation('register-sequence', SECTIONS.faults, 'no protect buffer', () => ({
-        message: `An access to ${hex(addressOf(request.page))} faulted and has nowhere to go: ${buffer}.`,
-        needed: `2 in CTRL[${CTRL.onFault.high}:${CTRL.onFault.low}], and IVRP_PADDR, before any port is translated`,
-      }));
+      auditor.violation(
+        'register-sequence',
+        SECTIONS.faults,
+        'no protect buffer',
+        () => ({
+          message: `An access to ${hex(addressOf(request.page))} faulted and has nowhere to go: ${buffer}.`,
+          needed: `2 in CTRL[${CTRL.onFault.high}:${CTRL.onFault.low}], and IVRP_PADDR, before any port is translated`,
+        }),
+        auditor.culprits.write(soc.registers.IVRP_PADDR),
+      );
       return request.discard();
     }
     const region = context.memory.find(buffer);

@@ -95,9 +95,15 @@ export class Invalidation {
   private reportUnawaited(when: string): void {
     if (!this.unawaited) return;
     const range = `${hex(addressOf(this.unawaited.first))} to ${hex(addressOf(this.unawaited.last + 1) - 1n)}`;
-    this.parts.auditor.violation('invalidation-not-synchronized', SECTIONS.flushes, 'CPE_DONE is not read', () => ({
-      message: `Nothing has waited for the range flush of ${range}, and ${when}. Its entries may still be in use.`,
-      needed: 'reads of CPE_DONE until it is not 0, and then CPE_DONE = 0',
-    }));
+    this.parts.auditor.violation(
+      'invalidation-not-synchronized',
+      SECTIONS.flushes,
+      'CPE_DONE is not read',
+      () => ({
+        message: `Nothing has waited for the range flush of ${range}, and ${when}. Its entries may still be in use.`,
+        needed: 'reads of CPE_DONE until it is not 0, and then CPE_DONE = 0',
+      }),
+      this.parts.auditor.culprits.write(INVLD_END),
+    );
   }
 }

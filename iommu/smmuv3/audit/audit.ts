@@ -13,6 +13,7 @@ import { OpenPageGroups } from '../../sanitizer/page-groups.js';
 import type { StageWatch } from '../../sanitizer/watch.js';
 import { configurationScopes } from '../interface/invalidation.js';
 import { COMMANDS, type CommandName } from '../layouts/commands.js';
+import { CR0, PRIQ, STRTAB_BASE_CFG } from '../layouts/registers.js';
 import type { Parts } from '../parts.js';
 import { SUBSTREAMS, WORLD, type TlbTagField } from '../translation/caches.js';
 import { DryRun } from '../translation/dry-run.js';
@@ -75,6 +76,7 @@ export class Audit {
     });
     this.pageGroups = new OpenPageGroups(auditor, {
       section: 'SMMUv3 chapter 8',
+      consumer: PRIQ.cons,
       matchesPasid: false,
       remedy: ({ streamId, group }) => `CMD_PRI_RESP(StreamID ${hex(streamId)}, PRGIndex ${group})`,
     });
@@ -205,7 +207,7 @@ export class Audit {
     const { world, asid, vmid } = this.parts.caches.stage1.tlb.unpack(table.tag);
     this.ids[stage].note(user, stage === 1 ? asid : vmid);
     this.requireInvalidated(world === WORLD.EL1 ? 'el1' : 'el2');
-    this.updates.used(table);
+    this.updates.used(table, provenance[provenance.length - 1]);
     const roots = tables.map(({ root, inputBits, granule }) => `${hex(root.address)} (${inputBits} bits, ${granule})`);
     this.stages[stage].tags.bind(table.tag, `the table at ${roots.join(' and ')}${under}`, provenance, {
       space: table.space,
@@ -221,7 +223,12 @@ export class Audit {
       const bits = Math.log2(controls.streamTable.entries);
       if (bits >= features.sidBits) return;
       const sizes = `the stream table covers ${bits} of the SMMU's ${features.sidBits} StreamID bits`;
-      violate('size-mismatch', '§6.3.25', `a device has StreamID ${hex(streamId)}, and ${sizes}`);
+      violate(
+        'size-mismatch',
+        '§6.3.25',
+        `a device has StreamID ${hex(streamId)}, and ${sizes}`,
+        this.parts.auditor.culprits.write(STRTAB_BASE_CFG),
+      );
     }
   }
 
@@ -229,7 +236,7 @@ export class Audit {
     const command = RESET_INVALIDATIONS[cache];
     if (!this.unknownSinceReset.delete(command)) return;
     const message = `the SMMU translates with no ${command} since its reset, which leaves its caches UNKNOWN`;
-    this.parts.violate('register-sequence', '§3.11', message);
+    this.parts.violate('register-sequence', '§3.11', message, this.parts.auditor.culprits.write(CR0));
   }
 }
 

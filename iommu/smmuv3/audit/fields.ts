@@ -47,7 +47,12 @@ export class FieldChecks {
     const value = descriptor.layout.decode(descriptor.words)[name];
     const rule = SIZE_FIELD.test(name) ? 'size-mismatch' : 'reserved-value';
     const shown = typeof value === 'string' ? value : hex(value);
-    this.report(rule, descriptor, `is ILLEGAL on this SMMU because of ${name}, which is ${shown}`);
+    this.report(
+      rule,
+      descriptor,
+      `is ILLEGAL on this SMMU because of ${name}, which is ${shown}`,
+      descriptor.layout.fields[name].low,
+    );
   }
 
   structure(descriptor: Descriptor): void {
@@ -56,12 +61,12 @@ export class FieldChecks {
       this.report('reserved-value', descriptor, 'has a reserved Config');
     if (isInert(descriptor, words)) return;
     const [reserved] = layout.reservedBits(words);
-    if (reserved !== undefined) this.report('reserved-value', descriptor, `has reserved bit ${reserved} set`);
+    if (reserved !== undefined) this.report('reserved-value', descriptor, `has reserved bit ${reserved} set`, reserved);
     if (layout === L1STD) this.aligned(descriptor, 'L2Ptr', L1STD.L2Ptr, pow2(L1STD.Span.get(words) - 1) * STE.bytes);
     for (const [name, field] of fieldsInUse(descriptor, words)) {
       const value = field.get(words);
       if (ENUMERATED.test(name) && !field.nameOf(value))
-        this.report('reserved-value', descriptor, `has a reserved value in ${name}`);
+        this.report('reserved-value', descriptor, `has a reserved value in ${name}`, field.low);
       if ((name === 'IPS' || name === 'S2PS') && (ADDRESS_SIZES[value] ?? Infinity) > this.parts.features.oas)
         this.report(
           'size-mismatch',
@@ -71,7 +76,7 @@ export class FieldChecks {
       if (WALK_ATTRIBUTE.test(name) && value === 0 && this.reliesOnCoherency()) {
         const meaning = name.includes('SH') ? 'non-shareable' : 'non-cacheable';
         const consequence = "CR1 says that the driver relies on coherency, and such reads may miss the CPU's writes";
-        this.report('attribute-mismatch', descriptor, `makes walks ${meaning} with ${name}. ${consequence}`);
+        this.report('attribute-mismatch', descriptor, `makes walks ${meaning} with ${name}. ${consequence}`, field.low);
       }
     }
     const [access, dirty] = layout === CD ? [CD.HA, CD.HD] : [STE.S2HA, STE.S2HD];
@@ -157,12 +162,18 @@ export class FieldChecks {
   private taken(descriptor: Descriptor, name: string, field: Field, effective: number): void {
     if (field.get(descriptor.words) === effective) return;
     const fault = `has a ${name} that is not aligned to its table's size, and that the SMMU takes as ${hex(effective)}`;
-    this.report('size-mismatch', descriptor, fault);
+    this.report('size-mismatch', descriptor, fault, field.low);
   }
 
-  private report(rule: Rule, { name, address, words }: Descriptor, fault: string): void {
+  private report(rule: Rule, descriptor: Descriptor, fault: string, bit?: number): void {
+    const { name, address, words } = descriptor;
     const noun = name in SECTIONS ? name : `${name} descriptor`;
     const section = SECTIONS[name] ?? '§3.21.1 and the Arm ARM, chapter D8';
-    this.parts.violate(rule, section, `the ${noun} at ${hex(address)} ${fault}. It reads ${formatWords(words)}`);
+    this.parts.violate(
+      rule,
+      section,
+      `the ${noun} at ${hex(address)} ${fault}. It reads ${formatWords(words)}`,
+      this.parts.auditor.culprits.store(descriptor, bit),
+    );
   }
 }

@@ -11,7 +11,7 @@ import { cacheFormat, type CacheFormat } from '../../common/cache-format.js';
 import { Cache, type CacheOwner, type Scope } from '../../common/cache.js';
 import type { Descriptor } from '../../common/descriptor.js';
 import { describeChange } from '../../sanitizer/wording.js';
-import { STE } from '../layouts/structures.js';
+import { CD, STE } from '../layouts/structures.js';
 import { spaceName } from '../names.js';
 import type { Parts } from '../parts.js';
 import { SUBSTREAMS, TLB_TAG, type TlbTagField } from '../translation/caches.js';
@@ -82,8 +82,12 @@ export class Updates {
   }
 
   /** A device uses a table for the first time since its configuration was read. */
-  used(table: PageTable): void {
-    this.reportRepointed(table, 'A device now uses it, and no invalidation of the whole tag has come between.');
+  used(table: PageTable, structure: Descriptor): void {
+    this.reportRepointed(
+      table,
+      structure,
+      'A device now uses it, and no invalidation of the whole tag has come between.',
+    );
   }
 
   persist(state: State, formats: Formats): void {
@@ -103,20 +107,27 @@ export class Updates {
     const { names, torn } = stepOf(descriptor, now);
     const { lines, facts } = describeChange(descriptor, now);
     if (torn) {
-      return this.parts.auditor.violation('unsafe-update', SECTION, `a torn ${name}`, () => ({
-        message: [
-          `The ${name} at ${hex(address)} stayed valid while ${names.join(', ')} changed, in more than one doubleword.`,
-          'The SMMU may read it at any moment, a doubleword at a time, and so use a mixture of old and new.',
-          ...lines,
-        ].join('\n'),
-        needed: `V cleared first, or one doubleword changed at a time, with a CMD_CFGI_${name} and a CMD_SYNC after each step`,
-        facts: { descriptor: facts },
-      }));
+      return this.parts.auditor.violation(
+        'unsafe-update',
+        SECTION,
+        `a torn ${name}`,
+        () => ({
+          message: [
+            `The ${name} at ${hex(address)} stayed valid while ${names.join(', ')} changed, in more than one doubleword.`,
+            'The SMMU may read it at any moment, a doubleword at a time, and so use a mixture of old and new.',
+            ...lines,
+          ].join('\n'),
+          needed: `V cleared first, or one doubleword changed at a time, with a CMD_CFGI_${name} and a CMD_SYNC after each step`,
+          facts: { descriptor: facts },
+        }),
+        this.parts.auditor.culprits.change(descriptor, now),
+      );
     }
     if (!table) return;
     if (names.some((field) => TAG.test(field)))
       this.reportRepointed(
         table,
+        descriptor,
         'Its tag changed only in a later step, so for a while it paired the old tag with the new table.',
       );
     else if (names.some((field) => TABLE_BASE.test(field)) && !names.some((field) => /^(EPD\d|Config)$/.test(field)))
@@ -128,33 +139,45 @@ export class Updates {
     const { name, address } = descriptor;
     const { names, torn } = stepOf(descriptor, now);
     if (!torn) return;
-    this.parts.auditor.violation('invalidation-not-synchronized', SECTION, `the steps of an update of ${name}`, () => {
-      const { lines, facts } = describeChange(descriptor, now);
-      return {
-        message: [
-          `The ${name} at ${hex(address)} was changed again before a CMD_SYNC had completed its CMD_CFGI_${name}.`,
-          `The two steps count as one, in which ${names.join(', ')} changed, in more than one doubleword.`,
-          ...lines,
-        ].join('\n'),
-        needed: `a CMD_SYNC after each step's CMD_CFGI_${name}, and a wait for it before the next step`,
-        facts: { descriptor: facts },
-      };
-    });
+    this.parts.auditor.violation(
+      'invalidation-not-synchronized',
+      SECTION,
+      `the steps of an update of ${name}`,
+      () => {
+        const { lines, facts } = describeChange(descriptor, now);
+        return {
+          message: [
+            `The ${name} at ${hex(address)} was changed again before a CMD_SYNC had completed its CMD_CFGI_${name}.`,
+            `The two steps count as one, in which ${names.join(', ')} changed, in more than one doubleword.`,
+            ...lines,
+          ].join('\n'),
+          needed: `a CMD_SYNC after each step's CMD_CFGI_${name}, and a wait for it before the next step`,
+          facts: { descriptor: facts },
+        };
+      },
+      this.parts.auditor.culprits.change(descriptor, now),
+    );
   }
 
-  private reportRepointed({ rules: { stage }, tag }: PageTable, what: string): void {
+  private reportRepointed({ rules: { stage }, tag }: PageTable, descriptor: Descriptor, what: string): void {
     const cache = this.repointed[stage];
     const entry = cache.peek(tag, WHOLE_SPACE);
     if (!entry) return;
     cache.drop(entry);
     const tagParts = cache.unpack(tag);
     const structure = stage === 1 ? 'CD' : 'STE';
-    this.parts.auditor.violation('unsafe-update', SECTION, `a live ${structure} has another table`, () => ({
-      message: [
-        `A valid ${structure} was given another table for ${spaceName(stage, tagParts)}. ${what}`,
-        entry.value,
-      ].join('\n'),
-      needed: `V cleared before tag and table change, or ${invalidateSpace(stage, tagParts)} once the new table is in place`,
-    }));
+    this.parts.auditor.violation(
+      'unsafe-update',
+      SECTION,
+      `a live ${structure} has another table`,
+      () => ({
+        message: [
+          `A valid ${structure} was given another table for ${spaceName(stage, tagParts)}. ${what}`,
+          entry.value,
+        ].join('\n'),
+        needed: `V cleared before tag and table change, or ${invalidateSpace(stage, tagParts)} once the new table is in place`,
+      }),
+      this.parts.auditor.culprits.store(descriptor, (stage === 1 ? CD.TTB0 : STE.S2TTB).low),
+    );
   }
 }

@@ -30,6 +30,22 @@ export class CommandQueue extends Queue<typeof CMDQ> {
   }
 
   run(): void {
+    this.consume();
+    this.parts.auditor.culprits.command = undefined;
+  }
+
+  reset(): void {
+    this.nextPass.cancel();
+    this.delayed = false;
+  }
+
+  persist(state: State): void {
+    state.child('nextPass', this.nextPass);
+    this.delayed = state.boolean('delayed', this.delayed);
+    this.commands.persist(state);
+  }
+
+  private consume(): void {
     const { registers, context, counts, violate } = this.parts;
     if (!this.enabled || this.interrupts.isActive('CMDQ_ERR')) return;
     if (this.nextPass.armed || !this.isConsistent()) return;
@@ -39,6 +55,7 @@ export class CommandQueue extends Queue<typeof CMDQ> {
       const index = registers.get(CMDQ_CONS.RD);
       const fetched = context.memory.readWords(this.addressOf(index), this.command);
       if (!fetched || this.strikes('command-error')) return this.stop('CERROR_ABT');
+      this.parts.auditor.culprits.command = this.addressOf(index);
       const name = commandNameOf(this.command);
       if (!name) {
         violate(
@@ -60,17 +77,6 @@ export class CommandQueue extends Queue<typeof CMDQ> {
       if (name === 'CMD_SYNC') this.signalCompletion();
       work += name.startsWith('CMD_PREFETCH') ? PREFETCH_LIMIT : 1;
     }
-  }
-
-  reset(): void {
-    this.nextPass.cancel();
-    this.delayed = false;
-  }
-
-  persist(state: State): void {
-    state.child('nextPass', this.nextPass);
-    this.delayed = state.boolean('delayed', this.delayed);
-    this.commands.persist(state);
   }
 
   private strikes(kind: FaultKind): FaultPlan | undefined {

@@ -2,6 +2,7 @@
 import { hex } from '../../../devices/core/bits.js';
 import { MAX_HELD, type DmaRequest } from '../../../devices/core/dma.js';
 import type { Codec, State } from '../../../devices/core/state.js';
+import { EVENTQ } from '../layouts/registers.js';
 import type { Parts } from '../parts.js';
 
 /** How many stalls can have a tag at once. */
@@ -91,14 +92,20 @@ export class Stalls {
     ]) {
       const request = context.pending.get(ticket);
       if (!request) continue;
-      auditor.violation('unanswered-request', 'SMMUv3 §3.12.2', 'a stall', () => ({
-        message: `The access of ${request.device} to ${hex(request.address)} is still stalled.`,
-        needed:
-          tag === undefined
-            ? 'room for its event in an enabled event queue, and then a CMD_RESUME'
-            : `CMD_RESUME(StreamID ${hex(streamId)}, STAG ${tag}), also for a fault that nobody handles`,
-        facts: { device: request.device, address: hex(request.address) },
-      }));
+      auditor.violation(
+        'unanswered-request',
+        'SMMUv3 §3.12.2',
+        'a stall',
+        () => ({
+          message: `The access of ${request.device} to ${hex(request.address)} is still stalled.`,
+          needed:
+            tag === undefined
+              ? 'room for its event in an enabled event queue, and then a CMD_RESUME'
+              : `CMD_RESUME(StreamID ${hex(streamId)}, STAG ${tag}), also for a fault that nobody handles`,
+          facts: { device: request.device, address: hex(request.address) },
+        }),
+        auditor.culprits.write(EVENTQ.cons),
+      );
     }
   }
 

@@ -20,7 +20,7 @@ import type { StageWatch, Watch } from '../../sanitizer/watch.js';
 import { describeChange } from '../../sanitizer/wording.js';
 import type { InterruptEntry } from '../interrupts/entry.js';
 import type { BlockedInterrupt } from '../interrupts/remapper.js';
-import { PRS } from '../layouts/registers.js';
+import { PQH, PRS } from '../layouts/registers.js';
 import { SECOND_STAGE_ENTRY } from '../layouts/tables.js';
 import type { Parts } from '../parts.js';
 import type { InvalidationListener } from '../translation/caches.js';
@@ -74,6 +74,7 @@ export class Audit implements InvalidationListener {
     auditor.atCheckpoint(() => this.checkOverflowCleared());
     this.pageGroups = new OpenPageGroups(auditor, {
       section: 'VT-d §7.6',
+      consumer: PQH,
       matchesPasid: true,
       remedy: ({ streamId, group, pasid }) =>
         `a page group response (RID ${hex(streamId)}, PRGI ${group}${pasid === NO_PASID ? '' : `, PASID ${hex(pasid)}`})`,
@@ -221,7 +222,12 @@ export class Audit implements InvalidationListener {
   private checkOverflowCleared(): void {
     const { registers, violate } = this.parts;
     if (!registers.isSet(PRS.PRO)) return;
-    violate('unanswered-request', '§7.4.1', 'PRS.PRO is still set after an overflow, so no page request is queued');
+    violate(
+      'unanswered-request',
+      '§7.4.1',
+      'PRS.PRO is still set after an overflow, so no page request is queued',
+      this.parts.auditor.culprits.write(PQH),
+    );
   }
 
   private isFirstUse(thing: object): boolean {
@@ -244,16 +250,23 @@ export class Audit implements InvalidationListener {
     const { auditor } = this.parts;
     const stale = provenance.find((descriptor) => auditor.changeOf(descriptor));
     if (!stale || this.uncached.translate(access, write, 'untranslated').kind === 'fault') return;
-    const { lines, facts } = describeChange(stale, auditor.changeOf(stale) ?? stale.words);
+    const now = auditor.changeOf(stale) ?? stale.words;
+    const { lines, facts } = describeChange(stale, now);
     const address = hex(addressOf(access.page));
-    auditor.violation('stale-tlb', 'VT-d §6.5.3.3', 'a stale refusal', () => ({
-      message: [
-        `A ${write ? 'write' : 'read'} at ${address} was refused from a cache, although the tables allow it now.`,
-        ...lines,
-      ].join('\n'),
-      needed: `an invalidation of that address in the IOTLB and the paging-structure caches, ${WAITED}`,
-      facts: { address, descriptor: facts },
-    }));
+    auditor.violation(
+      'stale-tlb',
+      'VT-d §6.5.3.3',
+      'a stale refusal',
+      () => ({
+        message: [
+          `A ${write ? 'write' : 'read'} at ${address} was refused from a cache, although the tables allow it now.`,
+          ...lines,
+        ].join('\n'),
+        needed: `an invalidation of that address in the IOTLB and the paging-structure caches, ${WAITED}`,
+        facts: { address, descriptor: facts },
+      }),
+      auditor.culprits.change(stale, now),
+    );
   }
 
   private checkAnnounced({ page }: Access, did: number, { provenance }: Found<Leaf>): void {
@@ -262,13 +275,19 @@ export class Audit implements InvalidationListener {
     const leaf = provenance.find((descriptor) => isLeaf(descriptor) && !this.cachingMode?.covers(did, descriptor));
     if (!leaf) return;
     const address = hex(addressOf(page));
-    this.parts.auditor.violation('stale-tlb', 'VT-d §6.1', 'a mapping that was not announced', () => ({
-      message:
-        `The ${leaf.name} at ${hex(leaf.address)}, which an access to ${address} needs, has become present with no ` +
-        'invalidation since. CAP.CM is set, so the IOTLB may still hold it as not present.',
-      needed: `an IOTLB invalidation (DID ${did}) of each new mapping, with IH 0 if it has new tables, ${WAITED}`,
-      facts: { address },
-    }));
+    this.parts.auditor.violation(
+      'stale-tlb',
+      'VT-d §6.1',
+      'a mapping that was not announced',
+      () => ({
+        message:
+          `The ${leaf.name} at ${hex(leaf.address)}, which an access to ${address} needs, has become present with no ` +
+          'invalidation since. CAP.CM is set, so the IOTLB may still hold it as not present.',
+        needed: `an IOTLB invalidation (DID ${did}) of each new mapping, with IH 0 if it has new tables, ${WAITED}`,
+        facts: { address },
+      }),
+      this.parts.auditor.culprits.store(leaf),
+    );
   }
 
   /** Hardware may cache a large page in pieces (§6.2.4), so an invalidation must cover all of it. */

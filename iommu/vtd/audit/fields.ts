@@ -1,6 +1,7 @@
 /** The rules that one register or one entry can break by itself. */
 import { hex } from '../../../devices/core/bits.js';
 import type { Descriptor, Provenance } from '../../common/descriptor.js';
+import type { Blame } from '../../sanitizer/places.js';
 import type { Rule } from '../../sanitizer/rules.js';
 import { describeChange, formatWords } from '../../sanitizer/wording.js';
 import { FIXED_REGISTERS } from '../layouts/registers.js';
@@ -45,7 +46,11 @@ export function checkRegisterWrites({ registers, violate }: Parts): void {
   }
 }
 
-export function checkFault({ violate, root }: Parts, { condition, field }: Fault, provenance: Provenance): void {
+export function checkFault(
+  { violate, root, auditor }: Parts,
+  { condition, field }: Fault,
+  provenance: Provenance,
+): void {
   const rule = DRIVER_ERRORS.find(([codes]) => codes.test(condition.code))?.[1];
   // LCT.4 also stands for a table that cannot be read.
   if (!rule || (condition.code === 'LCT.4' && field === 'SSPTPTR')) return;
@@ -58,21 +63,28 @@ export function checkFault({ violate, root }: Parts, { condition, field }: Fault
     SIZE_FIELDS.includes(field) ? 'size-mismatch' : rule,
     '§7.1.3 and chapter 9',
     where ? `${what}. ${where}` : what,
+    last ? auditor.culprits.store(last) : auditor.culprits.write(FIXED_REGISTERS.RTADDR),
   );
 }
 
 /** What the unit lets pass in a sound entry, although the specification forbids it. */
 export function checkRegime(
-  { features, violate }: Parts,
+  { features, violate, auditor }: Parts,
   regime: Regime,
   { name, address, layout, words }: Descriptor,
 ): void {
   const entry = `the ${name} at ${hex(address)}`;
+  const store = (): Blame => auditor.culprits.store({ name, address });
   if (regime.did === 0 && features.cachingMode) {
-    violate('reserved-value', '§6.2.2.1', `${entry} has domain ID 0, which caching mode reserves`);
+    violate('reserved-value', '§6.2.2.1', `${entry} has domain ID 0, which caching mode reserves`, store());
   }
   if (layout === CONTEXT_ENTRY && !regime.second && supportedWidths(features) >> CONTEXT_ENTRY.AW.get(words) !== 1) {
-    violate('size-mismatch', '§9.3', `${entry} passes addresses through, and its AW is not the widest in CAP.SAGAW`);
+    violate(
+      'size-mismatch',
+      '§9.3',
+      `${entry} passes addresses through, and its AW is not the widest in CAP.SAGAW`,
+      store(),
+    );
   }
 }
 
@@ -86,13 +98,19 @@ export function checkUpdate({ auditor }: Parts, descriptor: Descriptor): void {
   const changed = changedFields(descriptor, now);
   if (new Set(changed.map(([, { low }]) => low >> 7)).size < 2) return;
   const { lines, facts } = describeChange(descriptor, now);
-  auditor.violation('unsafe-update', 'VT-d §6.2.3.1', 'a torn PASID entry', () => ({
-    message: [
-      `A PASID entry stayed present while ${changed.map(([name]) => name).join(', ')} changed, in two 128-bit chunks.`,
-      'Hardware may read it at any moment, and so use a mixture of old and new.',
-      ...lines,
-    ].join('\n'),
-    needed: 'P cleared, and the PASID cache and the IOTLB invalidated, before the new entry is written',
-    facts: { descriptor: facts },
-  }));
+  auditor.violation(
+    'unsafe-update',
+    'VT-d §6.2.3.1',
+    'a torn PASID entry',
+    () => ({
+      message: [
+        `A PASID entry stayed present while ${changed.map(([name]) => name).join(', ')} changed, in two 128-bit chunks.`,
+        'Hardware may read it at any moment, and so use a mixture of old and new.',
+        ...lines,
+      ].join('\n'),
+      needed: 'P cleared, and the PASID cache and the IOTLB invalidated, before the new entry is written',
+      facts: { descriptor: facts },
+    }),
+    auditor.culprits.change(descriptor, now),
+  );
 }

@@ -4,7 +4,7 @@
  * of the list. Whatever is left when the table is first used, or at a checkpoint, is a finding.
  */
 import type { State } from '../../../devices/core/state.js';
-import { GSTS, TTM } from '../layouts/registers.js';
+import { GSTS, IRTA, RTADDR, TTM } from '../layouts/registers.js';
 import type { Parts } from '../parts.js';
 
 const CACHES = ['context cache', 'PASID cache', 'IOTLB', 'interrupt entry cache'] as const;
@@ -53,12 +53,18 @@ export class TablePointers {
         ? 'stale-configuration'
         : 'stale-interrupt-entry';
     const [section, enhanced] = command === 'SRTP' ? ['§6.6', 'ESRTPS'] : ['§6.7', 'ESIRTPS'];
-    this.parts.auditor.violation(rule, `VT-d ${section}`, command, () => ({
-      message:
-        `GCMD.${command} has set a new table, and CAP.${enhanced} is clear, so the ${missing} may still hold entries ` +
-        `of the old one. ${wasEarly ? 'Its global invalidation came too early.' : 'No global invalidation of it has followed.'}`,
-      needed: `a global invalidation of the ${this.owed[command].join(', then of the ')}`,
-    }));
+    this.parts.auditor.violation(
+      rule,
+      `VT-d ${section}`,
+      command,
+      () => ({
+        message:
+          `GCMD.${command} has set a new table, and CAP.${enhanced} is clear, so the ${missing} may still hold entries ` +
+          `of the old one. ${wasEarly ? 'Its global invalidation came too early.' : 'No global invalidation of it has followed.'}`,
+        needed: `a global invalidation of the ${this.owed[command].join(', then of the ')}`,
+      }),
+      this.parts.auditor.culprits.write(command === 'SRTP' ? RTADDR : IRTA),
+    );
   }
 
   persist(state: State): void {

@@ -162,6 +162,11 @@ export class InvalidationQueue implements CommandTarget {
   }
 
   private run(): void {
+    this.consume();
+    this.parts.auditor.culprits.command = undefined;
+  }
+
+  private consume(): void {
     const { registers, violate } = this.parts;
     if (!registers.isSet(GSTS.QIES) || registers.isSet(FSTS.IQE) || registers.isSet(FSTS.ITE)) return;
     const tail = registers.get(IQT.QT);
@@ -218,6 +223,7 @@ export class InvalidationQueue implements CommandTarget {
     if (!context.memory.readWords(this.base + head, this.stride === 32 ? words : this.firstHalf)) {
       return { info: 'fetch', message: 'the descriptor is not in memory' };
     }
+    this.parts.auditor.culprits.command = this.base + head;
     const name = HEADER.TypeHigh.isSet(words) ? undefined : HEADER.Type.nameOf(HEADER.Type.get(words));
     if (!name) return { info: 'type', message: 'the type is unknown' };
     const { layout, needs, scalableOnly, run } = COMMANDS[name];

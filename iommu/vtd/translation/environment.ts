@@ -14,7 +14,7 @@ import { Caches } from './caches.js';
 import type { Environment } from './types.js';
 
 export function createParts(context: IommuContext, features: Features, registers: RegisterFile): Parts {
-  const auditor = new Auditor(context);
+  const auditor = new Auditor(context, registers);
   return {
     context,
     features,
