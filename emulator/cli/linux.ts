@@ -6,6 +6,7 @@ import type { GuestTest } from '../linux/image/guest-test.js';
 import type { GuestKernel, KernelOptions } from '../linux/kernel/choose.js';
 import type { Work } from '../linux/run.js';
 import type { Machine } from '../machine/machine.js';
+import { addKernelOptions } from './kernel-options.js';
 import { addMachineOptions, collect, type MachineFlags, machineOptions, wholeNumber } from './machine-options.js';
 import { addMonitorOptions, type MonitorFlags, startMonitor } from './monitor-options.js';
 import { findingWriter, traceFile } from './observers.js';
@@ -48,14 +49,8 @@ export function addLinuxCommand(program: Command): void {
   const command = program
     .command('linux')
     .description('boot Linux on a machine and run the guest tests, a script or a shell')
-    .argument('<MACHINE>', 'a board or a machine file')
-    .optionsGroup('Kernel options:')
-    .option('--kernel <IMAGE>', "the kernel to boot; Debian's unless given")
-    .option('--modules <DIR>', 'its lib/modules/VERSION folder')
-    .option('--kernel-build <DIR>', 'its build tree, which also gives the image and modules unless they are named')
-    .addOption(
-      exclusive('--test-kernel <NAME>', "boot a small kernel built from Debian's source", 'kernel', 'kernelBuild'),
-    )
+    .argument('<MACHINE>', 'a board or a machine file');
+  addKernelOptions(command)
     .option('--append <ARGS>', 'more kernel arguments', collect)
     .option(
       '--load <MODULE>',

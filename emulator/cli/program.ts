@@ -4,6 +4,7 @@ import { Command } from 'commander';
 import { packagePath } from '../util/paths.js';
 import { addDescribeCommand } from './describe.js';
 import { addExplainCommand } from './explain.js';
+import { addKernelCommand } from './kernel.js';
 import { addLinuxCommand } from './linux.js';
 import { examples, printable } from './output.js';
 import { addMonitorCommand } from './monitor.js';
@@ -23,6 +24,7 @@ export function createProgram(): Command {
   addTestCommand(program);
   addDescribeCommand(program);
   addLinuxCommand(program);
+  addKernelCommand(program);
   addRunCommand(program);
   addMonitorCommand(program);
   addExplainCommand(program);

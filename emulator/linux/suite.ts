@@ -41,18 +41,22 @@ function lacksModule(name: string): Outcome {
   return { status: 'skipped', message: `the kernel has no ${name}, as a module or built in` };
 }
 
-async function install(test: GuestTest, folder: string, { arch, archive }: SuiteContext): Promise<string> {
+async function install(test: GuestTest, folder: string, { arch, archive, kernel }: SuiteContext): Promise<string> {
   for (const program of test.programs) {
     const [packageName, name] = program.split(':');
     if (program.includes(':')) await addDebianProgram(archive, arch, packageName, name);
     else {
-      const contents = await compileProgram(arch, resolve(dirname(test.file), program));
+      const contents = await compileProgram(arch, resolve(dirname(test.file), program), kernel.uapi);
       archive.file(`/usr/local/bin/${basename(program, '.c')}`, contents, 0o755);
     }
   }
   const isShell = test.file.endsWith('.sh');
   const path = join(folder, basename(test.file, '.c'));
-  archive.file(path, isShell ? unixScript(readFileSync(test.file)) : await compileProgram(arch, test.file), 0o755);
+  archive.file(
+    path,
+    isShell ? unixScript(readFileSync(test.file)) : await compileProgram(arch, test.file, kernel.uapi),
+    0o755,
+  );
   const argument = test.argument === undefined ? '' : quote(test.argument);
   return isShell ? `set -eu -- ${argument}; . lab.sh; . ${quote(path)}` : `exec ${quote(path)} ${argument}`;
 }

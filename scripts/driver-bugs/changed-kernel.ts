@@ -2,7 +2,7 @@
 import { copyFileSync, existsSync, readdirSync, statSync, utimesSync, writeFileSync } from 'node:fs';
 import { basename, dirname, join } from 'node:path';
 import { ARCHES, imageInTree } from '../../emulator/linux/tools/arch.js';
-import { cached, digest, withLock } from '../../emulator/linux/tools/cache.js';
+import { cached, digest } from '../../emulator/linux/tools/cache.js';
 import { kbuild, type Make } from '../../emulator/linux/kernel/kbuild.js';
 import { run } from '../../emulator/linux/tools/run.js';
 import { RECIPES, testKernel, type TestKernelName } from '../../emulator/linux/kernel/test-kernel.js';
@@ -26,9 +26,9 @@ export async function changedTestKernel(name: TestKernelName, file: string, text
   const clean = await testKernel(name);
   const entry = `changed-kernels/${name}/${digest(clean.image, file, text)}`;
   const folder = await cached(entry, async (result, scratch) => {
-    const tree = join(scratch, 'build');
-    await withLock(`test-kernels/${name}`, () => run('cp', ['-a', clean.buildTree, tree]));
-    const make = await kbuild(arch, clean.source, tree);
+    const tree = join(scratch, 'linux/build');
+    await run('cp', ['-a', dirname(clean.buildTree), dirname(tree)]);
+    const make = await kbuild(arch, tree, clean.source);
     await keepObjtoolOld(make, tree);
     const [from, to] = [dirname(join(clean.source, file)), dirname(join(tree, file))];
     // A C file includes the header beside it, so it must come along.
@@ -37,6 +37,7 @@ export async function changedTestKernel(name: TestKernelName, file: string, text
     writeFileSync(join(to, basename(file)), text);
     await make(ARCHES[arch].image);
     copyFileSync(join(tree, imageInTree(arch)), join(result, 'image'));
+    copyFileSync(join(tree, 'vmlinux'), join(result, 'vmlinux'));
   });
   return join(folder, 'image');
 }

@@ -5,6 +5,7 @@ import { cpSync, existsSync, readdirSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { beforeAll, expect, test } from 'vitest';
 import { busybox, findQemu } from '../../emulator/linux/tools/index.js';
+import { suiteName } from '../../emulator/linux/tools/release.js';
 import { debianKernel } from '../../emulator/linux/kernel/debian-kernel.js';
 import { cachePath, packagePath } from '../../emulator/util/paths.js';
 import { ended, succeeded } from '../processes.js';
@@ -29,11 +30,11 @@ export const wrong = () => createMachine('vtd', { caches: 'huge' });
 /** So that the suite downloads QEMU and the kernel once. */
 async function shareDownloads(user: User): Promise<void> {
   await Promise.all([findQemu('arm64'), debianKernel('arm64'), busybox('arm64')]);
-  const from = cachePath('trixie');
+  const from = cachePath(await suiteName());
   const entries = readdirSync(from).filter(
     (name) => /arm64|aarch64|qemu|libc-dev/.test(name) && !name.endsWith('.partial'),
   );
-  const to = join(user.home, '.cache/iommulab/trixie');
+  const to = join(user.home, '.cache/iommulab', await suiteName());
   await succeeded(user.start(user.home, 'mkdir', '-p', to));
   const linked = await ended(asSelf(from, 'cp', '-al', ...entries, to));
   if (linked.status !== 0) await succeeded(asSelf(from, 'cp', '-a', ...entries, to));

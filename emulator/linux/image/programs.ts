@@ -25,13 +25,13 @@ function linkedSources(program: string): string[] {
 }
 
 /** Compiles a C program, and returns it. Libraries are compiled once for all programs. */
-export async function compileProgram(arch: Arch, source: string): Promise<Buffer> {
+export async function compileProgram(arch: Arch, source: string, uapi?: string): Promise<Buffer> {
   const objects: string[] = [];
   for (const library of linkedSources(source)) {
-    const options = { name: `${basename(library, '.c')}.o`, includeDirs: INCLUDE_DIRS, flags: ['-c'] };
+    const options = { name: `${basename(library, '.c')}.o`, includeDirs: INCLUDE_DIRS, flags: ['-c'], uapi };
     objects.push(await compileGuestProgram(arch, [library], options));
   }
-  return readFileSync(await compileGuestProgram(arch, [source], { includeDirs: INCLUDE_DIRS, flags: objects }));
+  return readFileSync(await compileGuestProgram(arch, [source], { includeDirs: INCLUDE_DIRS, flags: objects, uapi }));
 }
 
 /** Puts a program of a Debian package in /usr/local/bin, with the shared libraries that it needs. */

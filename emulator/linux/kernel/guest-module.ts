@@ -1,14 +1,17 @@
-import { copyFileSync, cpSync, existsSync, readFileSync, readdirSync, statSync } from 'node:fs';
-import { availableParallelism } from 'node:os';
-import { dirname, join, relative, resolve } from 'node:path';
+/** Builds a kernel module against a build tree, with the compiler that built the tree. */
+import { cpSync, existsSync, readFileSync, readdirSync, realpathSync, rmSync, writeFileSync } from 'node:fs';
+import { copyFile } from 'node:fs/promises';
+import { dirname, isAbsolute, join, relative } from 'node:path';
 import { InputError, MissingToolError } from '../../../devices/core/errors.js';
+import { isFile } from '../../util/files.js';
 import { cachePath } from '../../util/paths.js';
 import { ARCHES, type Arch } from '../tools/arch.js';
-import { cached, digest } from '../tools/cache.js';
-import { parseConfig } from './kconfig.js';
+import { cached, digest, readIfThere, withLock } from '../tools/cache.js';
 import { walk } from '../tools/relocate.js';
 import { pathWith, progress, run, which } from '../tools/run.js';
-import { debianToolchain, withoutBuildSettings } from '../tools/toolchain.js';
+import { debianToolchain } from '../tools/toolchain.js';
+import { LINE_TABLES, prerequisitesIn, refuseAwkwardPaths, runMake } from './kbuild.js';
+import { parseConfig } from './kconfig.js';
 
 const ARCH_OPTIONS: Record<Arch, string> = { arm64: 'ARM64', amd64: 'X86_64', armhf: 'ARM' };
 
@@ -22,8 +25,8 @@ async function versionOf(compiler: string): Promise<string> {
   return (await run(compiler, ['--version']).catch(() => '')).split('\n')[0];
 }
 
-async function debianCompiler(arch: Arch): Promise<Compiler & { command: string }> {
-  const { bin, gcc } = await debianToolchain(arch);
+async function debianCompiler(arch: Arch, major?: number): Promise<Compiler & { command: string }> {
+  const { bin, gcc } = await debianToolchain(arch, major);
   const variables = [`CROSS_COMPILE=${ARCHES[arch].triplet}-`, `CC=${gcc}`];
   return { variables, path: pathWith(bin), command: join(bin, gcc) };
 }
@@ -65,11 +68,11 @@ function readConfig(arch: Arch, tree: string): Map<string, string> {
   return config;
 }
 
-/** Changes with each build of the kernel, since a header may have changed though no option or symbol did. */
-function identityOf(tree: string): (string | Buffer)[] {
-  const linked = statSync(join(tree, 'vmlinux'), { throwIfNoEntry: false })?.mtimeMs;
-  const files = ['.config', 'Module.symvers', 'include/generated/utsrelease.h'].map((name) => join(tree, name));
-  return [String(linked), ...files.filter(existsSync).map((file) => readFileSync(file))];
+/** What a module depends on in a build tree, other than headers. */
+function settingsOf(tree: string): (string | Buffer)[] {
+  const files = ['.config', 'Module.symvers', 'include/generated/utsrelease.h', 'scripts/module.lds'];
+  const compilerFlags = readIfThere(join(tree, 'init/.main.o.cmd')).toString().split('\n')[0];
+  return [tree, compilerFlags, ...files.map((name) => readIfThere(join(tree, name)))];
 }
 
 /**
@@ -83,41 +86,63 @@ function makefileOf(tree: string): string[] {
   return ['-f', join(dirname(tree), common), ...(own.includes('KBUILD_OUTPUT') ? [`KBUILD_OUTPUT=${tree}`] : [])];
 }
 
+/** Builds the module whose sources are in `folder`, and returns the kernel's headers that it included. */
+async function compile(arch: Arch, tree: string, config: Map<string, string>, folder: string): Promise<string[]> {
+  refuseAwkwardPaths(tree, folder);
+  const ours = tree.startsWith(`${realpathSync(cachePath())}/`);
+  const gcc = Math.floor(Number(config.get('GCC_VERSION')) / 10000) || undefined;
+  const { variables, path } = ours ? await debianCompiler(arch, gcc) : await matchingCompiler(arch, tree, config);
+  const where = ['-C', tree, ...makefileOf(tree), `M=${folder}`, `ARCH=${ARCHES[arch].kernelArch}`];
+  // Type information for BPF would need pahole, and nothing here reads it.
+  const settings = [...variables, `KCFLAGS=${LINE_TABLES}`, 'CONFIG_DEBUG_INFO_BTF_MODULES='];
+  const failure = `The guest module does not build against ${tree}`;
+  await runMake(failure, [...where, ...settings, 'modules'], { env: { PATH: path } });
+  // A path from the build tree, as before Linux 6.13, or from the module's folder, where it is one of our own files.
+  const named = [...walk(folder)].flatMap(([file]) => (file.endsWith('.o.cmd') ? prerequisitesIn(file) : []));
+  const headers = [...new Set(named)].map((name) => (isAbsolute(name) ? name : `${tree}/${name}`));
+  return headers.filter((header) => !header.startsWith(`${folder}/`) && isFile(header));
+}
+
 /**
  * Builds the one kernel module that the Kbuild file in `sourceDir` describes, and returns the path of its .ko file.
  * `against` is Debian's kernel, a test kernel, or the path of a user's build tree. The build sees only `sourceDir`.
+ *
+ * The cache keeps the list of headers that the last build included. While those have the same text the module is not
+ * built again, however often the kernel is.
  */
 export async function buildGuestModule(
   arch: Arch,
   sourceDir: string,
   against: { buildTree: string } | string,
 ): Promise<string> {
-  const tree = resolve(typeof against === 'string' ? against : against.buildTree);
+  const tree = realpathSync(typeof against === 'string' ? against : against.buildTree);
   const config = readConfig(arch, tree);
-  const files = [...walk(sourceDir)].map(([path]) => path).filter((path) => statSync(path).isFile());
+  const files = [...walk(sourceDir)].map(([path]) => path).filter(isFile);
   const contents = files.sort().flatMap((file) => [relative(sourceDir, file), readFileSync(file)]);
+  const entry = `modules/${arch}-${digest(...contents, ...settingsOf(tree))}`;
+  const [headerList, scratch] = [cachePath(entry, 'headers'), cachePath(entry, 'build')];
   const modulesIn = (folder: string): string[] => readdirSync(folder).filter((name) => name.endsWith('.ko'));
+  const current = (): string => {
+    const headers = readIfThere(headerList).toString().split('\n');
+    return `${entry}/${digest(...headers.map(readIfThere))}`;
+  };
 
-  const entry = await cached(`modules/${arch}-${digest(...contents, ...identityOf(tree))}`, async (folder, scratch) => {
-    // Kbuild splits paths at these.
-    const awkward = [tree, scratch].find((path) => /[\s:]/.test(path));
-    if (awkward) throw new InputError(`Linux cannot build with a space or colon in a path, as in ${awkward}.`);
-    const ours = tree.startsWith(`${cachePath()}/`);
-    const { variables, path } = ours ? await debianCompiler(arch) : await matchingCompiler(arch, tree, config);
+  const build = async (): Promise<string> => {
+    if (existsSync(cachePath(current()))) return cachePath(current());
     progress(`building the module in ${sourceDir} for ${arch}`);
-    for (const file of files) cpSync(file, join(scratch, relative(sourceDir, file)), { dereference: true });
-    const where = ['-C', tree, ...makefileOf(tree), `M=${scratch}`, `ARCH=${ARCHES[arch].kernelArch}`];
-    // Type information for BPF would need pahole, and nothing here reads it.
-    await run(
-      'make',
-      [`-j${availableParallelism()}`, ...where, ...variables, 'CONFIG_DEBUG_INFO_BTF_MODULES=', 'modules'],
-      {
-        env: { ...withoutBuildSettings(), PATH: path },
-      },
-    );
-    const modules = modulesIn(scratch);
-    if (modules.length !== 1) throw new InputError(`${sourceDir} must build one module, not ${modules.length}.`);
-    copyFileSync(join(scratch, modules[0]), join(folder, modules[0]));
-  });
-  return join(entry, modulesIn(entry)[0]);
+    rmSync(scratch, { recursive: true, force: true });
+    try {
+      for (const file of files) cpSync(file, join(scratch, relative(sourceDir, file)), { dereference: true });
+      const headers = await compile(arch, tree, config, scratch);
+      const modules = modulesIn(scratch);
+      if (modules.length !== 1) throw new InputError(`${sourceDir} must build one module, not ${modules.length}.`);
+      writeFileSync(headerList, headers.join('\n'));
+      return await cached(current(), (folder) => copyFile(join(scratch, modules[0]), join(folder, modules[0])));
+    } finally {
+      rmSync(scratch, { recursive: true, force: true });
+    }
+  };
+  const known = cachePath(current());
+  const folder = existsSync(known) ? known : await withLock(entry, build);
+  return join(folder, modulesIn(folder)[0]);
 }

@@ -1,135 +1,211 @@
-/** Small kernels built from Debian's linux-source, with what Debian's own kernels lack. */
+/**
+ * Small kernels built from source. Each combination of source, recipe and options has a folder in the cache. It holds a
+ * view of the source with the build tree, and a copy of each build's results, so that a later build cannot disturb a run
+ * that boots an earlier one.
+ */
 import {
-  copyFileSync,
+  constants,
   existsSync,
   mkdirSync,
   readFileSync,
   readdirSync,
   rmSync,
   statSync,
+  utimesSync,
   writeFileSync,
 } from 'node:fs';
-import { join } from 'node:path';
+import { copyFile } from 'node:fs/promises';
+import { dirname, join } from 'node:path';
 import { InputError } from '../../../devices/core/errors.js';
-import { suggest } from '../../../devices/core/suggest.js';
-import { cachePath, packagePath } from '../../util/paths.js';
-import { RELEASE, unpackPackages } from '../tools/apt.js';
-import { ARCHES, hostArch, imageInTree, type Arch } from '../tools/arch.js';
-import { cached, digest, withLock } from '../tools/cache.js';
+import { cachePath } from '../../util/paths.js';
+import { ARCHES, imageInTree, type Arch } from '../tools/arch.js';
+import { cached, digest, readIfThere, withLock } from '../tools/cache.js';
+import { progress } from '../tools/run.js';
+import { debianUapi, exportedUapi } from '../tools/uapi.js';
+import { checkersMissingFrom } from './checkers.js';
 import type { Kernel } from './debian-kernel.js';
-import { hostPrograms } from '../tools/debian.js';
-import { kbuild, type Make } from './kbuild.js';
-import { unmetOptions } from './kconfig.js';
-import { pathWith, progress, run } from '../tools/run.js';
+import { compilerFlags, kbuild, refuseAwkwardPaths, type Make } from './kbuild.js';
+import {
+  applicableOptions,
+  formatConfig,
+  parseConfig,
+  readDefinitions,
+  requestedOptions,
+  unmetOptions,
+  type Config,
+} from './kconfig.js';
+import { optionsOf, RECIPES, testKernelName, type TestKernelName } from './recipes.js';
+import { BUILD_FOLDER, updateView } from './source-view.js';
+import { findSource, type Source } from './source.js';
 
-const SOURCE_PACKAGE = 'linux-source-6.12';
-const COPY_LIFETIME_MS = 24 * 60 * 60 * 1000;
+export { RECIPES, TEST_KERNELS, type TestKernelName } from './recipes.js';
 
-export const RECIPES = {
-  arm64: { arch: 'arm64', fragments: ['common', 'arm64', 'pages-4k', 'mediatek'] },
-  amd64: { arch: 'amd64', fragments: ['common', 'amd64'] },
-  armhf: { arch: 'armhf', fragments: ['armhf'] },
-  'arm64-16k': { arch: 'arm64', fragments: ['common', 'arm64', 'pages-16k'] },
-  'arm64-64k': { arch: 'arm64', fragments: ['common', 'arm64', 'pages-64k'] },
-} satisfies Record<string, { arch: Arch; fragments: string[] }>;
+const HOUR_MS = 60 * 60 * 1000;
+const KEPT_COPIES = 4;
+const COPY_NAME = /^[\da-f]{16}$/;
 
-export type TestKernelName = keyof typeof RECIPES;
-export const TEST_KERNELS = Object.keys(RECIPES) as TestKernelName[];
+export interface TestKernelOptions {
+  /** A folder, `stable` or `backports`. The default is `stable`. */
+  source?: string;
+  /** Turns the kernel's own checkers on. */
+  debug?: boolean;
+  /** More options: each is `CONFIG_NAME=VALUE`, or a file of those. */
+  kconfig?: readonly string[];
+  /** Looks for changes in Debian's source too. */
+  rebuild?: boolean;
+}
 
 export interface TestKernel extends Kernel {
-  /** The source tree, which all test kernels share. */
+  /** The image with its symbols and line tables. */
+  vmlinux: string;
+  /** The top of its source tree. */
   source: string;
 }
 
-function kernelSource(): Promise<string> {
-  return cached(`${RELEASE}/${SOURCE_PACKAGE}`, async (folder, scratch) => {
-    const wanted = (name: string): boolean => name === SOURCE_PACKAGE;
-    await unpackPackages({ arch: hostArch(), packages: [SOURCE_PACKAGE], wanted }, scratch, scratch);
-    const tools = await hostPrograms({ packages: ['xz-utils'] });
-    const archive = join(scratch, 'usr/src', `${SOURCE_PACKAGE}.tar.xz`);
-    await run('tar', ['-xJf', archive, '--strip-components=1', '--no-same-owner', '-C', folder], {
-      env: { PATH: pathWith(join(tools, 'usr/bin')) },
-    });
-  });
+interface Job {
+  readonly arch: Arch;
+  /** What messages call the kernel. */
+  readonly title: string;
+  readonly source: Source;
+  /** Its folder in the cache. */
+  readonly entry: string;
+  readonly buildTree: string;
+  /** All options that we ask for, and those of them that the user did. */
+  readonly wanted: Config;
+  readonly requested: Config;
 }
 
-async function configure(make: Make, buildTree: string, wanted: string): Promise<void> {
-  const [file, applied] = [join(buildTree, 'wanted.config'), join(buildTree, 'applied.config')];
-  if (existsSync(applied) && readFileSync(applied, 'utf8') === wanted) return;
-  rmSync(applied, { force: true });
-  mkdirSync(buildTree, { recursive: true });
-  writeFileSync(file, wanted);
-  await make(`KCONFIG_ALLCONFIG=${file}`, 'allnoconfig');
-  const unmet = unmetOptions(wanted, readFileSync(join(buildTree, '.config'), 'utf8'));
-  if (unmet.length > 0) {
-    throw new InputError(`Kconfig did not take these options; look at what they depend on:\n${unmet.join('\n')}`);
+/** What a finished build leaves for later runs. */
+interface Built {
+  /** The name of the copy of its results. */
+  id: string;
+  uapi: string;
+  dropped: string[];
+}
+
+/** Writes the build tree's .config, and returns a line for each of our own options that Kconfig dropped. */
+async function configure(make: Make, { arch, source, buildTree, wanted, requested }: Job): Promise<string[]> {
+  const definitions = readDefinitions(source.folder, ARCHES[arch].kernelArch);
+  const [file, stamp, result] = ['wanted.config', 'configured', '.config'].map((name) => join(buildTree, name));
+  // Left to itself, Kbuild would give a new option its default, and the kernel would depend on the tree's history.
+  const state = (): string => digest(formatConfig(wanted), definitions.digest, readIfThere(result));
+  if (readIfThere(stamp).toString() !== state()) {
+    writeFileSync(file, formatConfig(wanted));
+    await make(`KCONFIG_ALLCONFIG=${file}`, 'allnoconfig');
+    writeFileSync(stamp, state());
   }
-  writeFileSync(applied, wanted);
+  const actual = parseConfig(readFileSync(result, 'utf8'));
+  const refused = unmetOptions(requested, actual, definitions);
+  if (refused.length > 0) throw new InputError(`--kconfig: Kconfig did not take these options:\n${refused.join('\n')}`);
+  return unmetOptions(applicableOptions(wanted, actual, definitions), actual, definitions);
 }
 
-/** Builds a kernel and copies it out of its build tree, so that a later build cannot disturb a run that boots it. */
-async function build(name: TestKernelName, wanted: string, source: string, buildTree: string): Promise<string> {
-  const { arch } = RECIPES[name];
-  const make = await kbuild(arch, source, buildTree);
-  progress(`building the ${name} test kernel in ${buildTree}`);
-  await configure(make, buildTree, wanted);
-  await make(ARCHES[arch].image, 'modules');
-  const [image, config] = [join(buildTree, imageInTree(arch)), join(buildTree, '.config')];
-  const modules = readFileSync(join(buildTree, 'modules.order'), 'utf8').match(/\S+(?=\.o$)/gm) ?? [];
-  const outputs = [image, config, ...modules.map((module) => join(buildTree, `${module}.ko`))];
-  const id = digest(...outputs.map((file) => readFileSync(file)));
-  await cached(`test-kernels/${name}/${id}`, async (folder) => {
-    copyFileSync(image, join(folder, 'image'));
-    copyFileSync(config, join(folder, 'config'));
-    await make(`INSTALL_MOD_PATH=${folder}`, 'modules_install');
+/** Copies what a run needs out of the build tree, and returns the name of the copy. */
+async function copyResults({ arch, entry, buildTree }: Job): Promise<string> {
+  const read = (name: string): Buffer => readIfThere(join(buildTree, name));
+  const version = read('include/config/kernel.release').toString().trim();
+  const order = read('modules.order').toString();
+  const modules = (order.match(/\S+(?=\.k?o$)/gm) ?? []).map((module) => `${module}.ko`);
+  const files = [
+    [imageInTree(arch), 'image'],
+    ['.config', 'config'],
+    ['modules.builtin', `lib/modules/${version}/modules.builtin`],
+    ...modules.map((module) => [module, `lib/modules/${version}/kernel/${module}`]),
+  ];
+  // The image holds the build ID of vmlinux.
+  const id = digest(...files.map(([from]) => read(from)));
+  await cached(`${entry}/${id}`, async (folder) => {
+    for (const [from, to] of [...files, ['vmlinux', 'vmlinux']]) {
+      mkdirSync(dirname(join(folder, to)), { recursive: true });
+      await copyFile(join(buildTree, from), join(folder, to), constants.COPYFILE_FICLONE);
+    }
   });
   return id;
 }
 
-/** Drops the stamp of a tree that is about to change, and the copies that are too old for any run to be using. */
-function forgetBuilds(folder: string): void {
-  mkdirSync(folder, { recursive: true });
-  for (const name of readdirSync(folder).filter((each) => each !== 'build')) {
-    const path = join(folder, name);
-    const old = Date.now() - statSync(path).mtimeMs > COPY_LIFETIME_MS;
-    if (old || name.startsWith('built-')) rmSync(path, { recursive: true });
-  }
+/** Keeps the current copy and the newest others, and any that a run may still be booting. */
+function dropOldCopies(folder: string, current: string): void {
+  utimesSync(join(folder, current), new Date(), new Date());
+  const copies = readdirSync(folder)
+    .filter((name) => COPY_NAME.test(name))
+    .map((name) => ({ path: join(folder, name), age: Date.now() - statSync(join(folder, name)).mtimeMs }))
+    .sort((one, other) => one.age - other.age);
+  for (const { path, age } of copies.slice(KEPT_COPIES)) if (age > 6 * HOUR_MS) rmSync(path, { recursive: true });
 }
 
-/**
- * A test kernel, built on first use and whenever its fragments change. `rebuild` also picks up changes to its source.
- */
-export async function testKernel(name: TestKernelName, options: { rebuild?: boolean } = {}): Promise<TestKernel> {
-  if (!TEST_KERNELS.includes(name)) {
-    throw new InputError(`There is no test kernel ${JSON.stringify(name)}; ${suggest(name, TEST_KERNELS)}`);
-  }
-  const wanted = RECIPES[name].fragments
-    .map((fragment) => readFileSync(packagePath('emulator/linux/tools/kernel-config', `${fragment}.config`), 'utf8'))
-    .join('\n');
-  const entry = `test-kernels/${name}`;
-  const buildTree = cachePath(entry, 'build');
-  const source = await kernelSource();
+function reportDropped(dropped: string[]): void {
+  for (const line of dropped) progress(`Kconfig dropped an option: ${line}`);
+}
 
-  // The stamp exists while the build tree holds a finished build of these fragments, and names its copy.
-  const stamp = cachePath(entry, `built-${digest(...(wanted.match(/CONFIG_\w+(=.*| is not set)/g) ?? []))}`);
-  const built = (): string => (!options.rebuild && existsSync(stamp) ? readFileSync(stamp, 'utf8') : '');
-  const id =
-    built() ||
-    (await withLock(entry, async () => {
-      if (built()) return built();
-      forgetBuilds(cachePath(entry));
-      const made = await build(name, wanted, source, buildTree);
-      writeFileSync(stamp, made);
-      return made;
-    }));
+async function build(job: Job): Promise<Built> {
+  const { arch, source, buildTree } = job;
+  const make = await kbuild(arch, buildTree, source.folder);
+  progress(`building ${job.title} in ${buildTree}`);
+  await updateView(source.folder, dirname(buildTree));
+  mkdirSync(buildTree, { recursive: true });
+  const dropped = await configure(make, job);
+  reportDropped(dropped);
+  const hasModules = job.wanted.get('MODULES') === 'y';
+  const warnings = await make(ARCHES[arch].image, ...(hasModules ? ['modules'] : []));
+  if (warnings && !source.isDebian) progress(`the build gave warnings:\n${warnings.trimEnd()}`);
+  const id = await copyResults(job);
+  dropOldCopies(cachePath(job.entry), id);
+  const uapi = (await exportedUapi(arch, source.folder, buildTree)) ?? (await debianUapi(arch));
+  return { id, uapi, dropped };
+}
 
-  const [version] = readdirSync(cachePath(entry, id, 'lib/modules'));
+/** A user's tree is built each time, and Debian's source only until there is a build of these options. */
+async function buildIfNeeded(job: Job, rebuild: boolean): Promise<Built> {
+  const stamp = cachePath(job.entry, 'built.json');
+  const unpacked = statSync(join(job.source.folder, 'Makefile')).ctimeMs;
+  const key = digest(formatConfig(job.wanted), compilerFlags(job.arch), `${unpacked}`);
+  const earlier = (): Built | undefined => {
+    if (rebuild || !job.source.isDebian) return undefined;
+    const built = JSON.parse(readIfThere(stamp).toString() || '{}') as Built & { key?: string };
+    if (built.key !== key || ![cachePath(job.entry, built.id), built.uapi, job.buildTree].every(existsSync))
+      return undefined;
+    reportDropped(built.dropped);
+    return built;
+  };
+  return (
+    earlier() ??
+    withLock(job.entry, async () => {
+      const meanwhile = earlier();
+      if (meanwhile) return meanwhile;
+      rmSync(stamp, { force: true });
+      const built = await build(job);
+      writeFileSync(stamp, JSON.stringify({ key, ...built }));
+      return built;
+    })
+  );
+}
+
+/** A test kernel, brought up to date with its source and options. */
+export async function testKernel(name: TestKernelName, options: TestKernelOptions = {}): Promise<TestKernel> {
+  const { arch } = RECIPES[testKernelName(name)];
+  const { debug = false, rebuild = false } = options;
+  const requested = requestedOptions(options.kconfig ?? []);
+  const wanted = parseConfig(formatConfig(optionsOf(name, debug)) + formatConfig(requested));
+  refuseAwkwardPaths(cachePath());
+  const source = await findSource(options.source ?? 'stable');
+  const variant = [name, debug && 'debug', requested.size > 0 && digest(formatConfig(requested))].filter(Boolean);
+  const entry = `test-kernels/${source.key}/${variant.join('-')}`;
+  const buildTree = cachePath(entry, 'linux', BUILD_FOLDER);
+  const title = `the ${name} ${debug ? 'debug' : 'test'} kernel of ${source.folder}`;
+  const { id, uapi } = await buildIfNeeded({ arch, title, source, entry, buildTree, wanted, requested }, rebuild);
+
+  const at = (...parts: string[]): string => cachePath(entry, id, ...parts);
+  const missing = debug ? checkersMissingFrom(parseConfig(readFileSync(at('config'), 'utf8'))) : [];
+  if (missing.length > 0) progress(`this ${arch} kernel has no ${missing.join(', ')}`);
+  const [version] = readdirSync(at('lib/modules'));
   return {
     version,
-    image: cachePath(entry, id, 'image'),
-    modules: cachePath(entry, id, 'lib/modules', version),
-    config: cachePath(entry, id, 'config'),
+    image: at('image'),
+    vmlinux: at('vmlinux'),
+    modules: at('lib/modules', version),
+    config: at('config'),
+    uapi,
     buildTree,
-    source,
+    source: source.folder,
   };
 }

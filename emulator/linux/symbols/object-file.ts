@@ -11,7 +11,7 @@ export type CodeAddress = Pick<FunctionSymbol, 'section' | 'address'>;
 /** Where a path joins the kernel's tree, if it does not start with the top that we know. */
 const WITHIN_TREE = /(?:^|\/)((?:arch\/\w+\/)?include\/.*|drivers\/.*)$/;
 /** Where our guest module was compiled, which is gone by now. */
-const SCRATCH_FOLDER = /^.*\.partial\/scratch\//;
+const SCRATCH_FOLDER = /^.*(\.partial\/scratch|\/modules\/[^/]+\/build)\//;
 const START_KERNEL_FILE = 'init/main.c';
 
 /** A compiler's path as one from the top of the kernel's tree. A file from elsewhere keeps its own. */

@@ -1,15 +1,12 @@
-/** Gets Debian packages with the host's apt-get, in a state of our own: no root, and no change to the host. */
-import { mkdirSync, readFileSync, readdirSync, rmSync, statSync, writeFileSync, existsSync } from 'node:fs';
+/** Finds, downloads and unpacks Debian packages. */
+import { mkdirSync, readdirSync, rmSync, statSync } from 'node:fs';
 import { join } from 'node:path';
 import { MissingToolError, messageOf } from '../../../devices/core/errors.js';
-import { cachePath } from '../../util/paths.js';
+import { AptState, sourcesOf } from './apt-state.js';
 import type { Arch } from './arch.js';
 import { withLock } from './cache.js';
-import { findKeyring, findMirror } from './mirror.js';
+import { suiteName } from './release.js';
 import { progress, run, which } from './run.js';
-
-export const RELEASE = 'trixie';
-const LISTS_LIFETIME_MS = 60 * 60 * 1000;
 
 export interface PackageSet {
   arch: Arch;
@@ -20,90 +17,13 @@ export interface PackageSet {
   backports?: boolean;
 }
 
-/** The host's settings stay, for the sake of its proxy. Its state, pins and hooks do not. */
-function configuration(state: string, arch: Arch): string {
-  const cleared = ['Pre-Invoke', 'Post-Invoke', 'Post-Invoke-Success', 'Post-Invoke-Stats'].map(
-    (hook) => `APT::Update::${hook}`,
-  );
-  cleared.push('APT::Install::Pre-Invoke', 'APT::Install::Post-Invoke-Success', 'AptCli::Hooks', 'DPkg');
-  cleared.push('APT::Architectures', 'APT::Default-Release');
-  const settings = {
-    'Dir::State': state,
-    'Dir::State::lists': join(state, 'lists'),
-    'Dir::State::status': join(state, 'status'),
-    'Dir::Cache': state,
-    'Dir::Cache::archives': join(state, 'archives'),
-    'Dir::Cache::pkgcache': 'pkgcache.bin',
-    'Dir::Cache::srcpkgcache': '',
-    'Dir::Log': state,
-    'Dir::Etc::sourcelist': join(state, 'sources.list'),
-    'Dir::Etc::sourceparts': '/dev/null',
-    'Dir::Etc::preferences': '/dev/null',
-    'Dir::Etc::preferencesparts': '/dev/null',
-    'APT::Architecture': arch,
-    'APT::Architectures::': arch,
-    'APT::Install-Recommends': 'false',
-    'APT::Install-Suggests': 'false',
-    'APT::Get::AllowUnauthenticated': 'false',
-    'APT::Update::Error-Mode': 'any',
-    // Root would hand the work to the user _apt, who cannot reach our cache.
-    'APT::Sandbox::User': 'root',
-    'Acquire::AllowInsecureRepositories': 'false',
-    'Acquire::Retries': '2',
-    // We hold a lock of our own.
-    'Debug::NoLocking': 'true',
-  };
-  const lines = Object.entries(settings).map(([name, value]) => `${name} "${value}";\n`);
-  return [...cleared.map((name) => `#clear ${name};\n`), ...lines].join('');
+export interface Package {
+  name: string;
+  version: string;
 }
 
-class Apt {
-  private readonly state: string;
-  /** Holds the sources that the package lists came from, and is as old as those lists. */
-  private readonly stamp: string;
-
-  constructor(
-    private readonly arch: Arch,
-    private readonly sources: string,
-  ) {
-    this.state = cachePath('apt', arch);
-    this.stamp = join(this.state, 'updated');
-    for (const folder of ['lists', 'archives']) mkdirSync(join(this.state, folder, 'partial'), { recursive: true });
-    writeFileSync(join(this.state, 'apt.conf'), configuration(this.state, arch));
-    writeFileSync(join(this.state, 'status'), '', { flag: 'a' });
-  }
-
-  private get(args: string[], cwd?: string): Promise<string> {
-    return run('apt-get', ['-c', join(this.state, 'apt.conf'), '-q', ...args], { cwd });
-  }
-
-  get fresh(): boolean {
-    if (!existsSync(this.stamp) || readFileSync(this.stamp, 'utf8') !== this.sources) return false;
-    return Date.now() - statSync(this.stamp).mtimeMs < LISTS_LIFETIME_MS;
-  }
-
-  /** Starts from nothing, so that neither a cut-off list nor one that other keys vouched for is used. */
-  async update(): Promise<void> {
-    progress(`reading Debian's list of ${this.arch} packages`);
-    for (const old of ['updated', 'lists']) rmSync(join(this.state, old), { recursive: true, force: true });
-    mkdirSync(join(this.state, 'lists/partial'), { recursive: true });
-    writeFileSync(join(this.state, 'sources.list'), this.sources);
-    await this.get(['update']);
-    writeFileSync(this.stamp, this.sources);
-  }
-
-  async download({ packages, wanted, backports }: PackageSet, folder: string): Promise<void> {
-    const release = backports ? ['-t', `${RELEASE}-backports`] : [];
-    const plan = await this.get(['install', '--simulate', ...release, '--', ...packages]);
-    const chosen = [...plan.matchAll(/^Inst (\S+) \((\S+)/gm)].filter(([, name]) => wanted?.(name) ?? true);
-    progress(`downloading ${packages.join(', ')} for ${this.arch} (${chosen.length} of Debian's packages)`);
-    rmSync(folder, { recursive: true, force: true });
-    mkdirSync(folder);
-    await this.get(['download', ...chosen.map(([, name, version]) => `${name}=${version}`)], folder);
-  }
-}
-
-async function download(set: PackageSet, folder: string): Promise<void> {
+/** Does some work with package lists that are up to date, and with the packages that they give for a set. */
+async function withPackages<T>(set: PackageSet, work: (chosen: Package[], apt: AptState) => Promise<T>): Promise<T> {
   const what = set.packages.join(', ');
   if (!which('apt-get') || !which('dpkg-deb')) {
     throw new MissingToolError(
@@ -111,19 +31,48 @@ async function download(set: PackageSet, folder: string): Promise<void> {
         'or set IOMMULAB_CACHE to a copy of a filled cache.',
     );
   }
-  const mirror = await findMirror();
-  const options = `signed-by=${encodeURI(await findKeyring())} target=Packages`;
-  const sources = [RELEASE, `${RELEASE}-backports`].map((suite) => `deb [${options}] ${mirror} ${suite} main\n`);
-  await withLock(`apt/${set.arch}`, async () => {
-    const apt = new Apt(set.arch, sources.join(''));
-    const anew = (): Promise<void> => apt.update().then(() => apt.download(set, folder));
+  const [release, backports] = [await suiteName('stable'), await suiteName('backports')];
+  const sources = await sourcesOf([release, backports]);
+  return withLock(`apt/${set.arch}`, async () => {
+    const apt = new AptState(set.arch, set.arch);
+    const attempt = async (): Promise<T> => {
+      const preference = set.backports ? ['-t', backports] : [];
+      const plan = await apt.get(['install', '--simulate', ...preference, '--', ...set.packages]);
+      const all = [...plan.matchAll(/^Inst (\S+) \((\S+)/gm)].map(([, name, version]) => ({ name, version }));
+      const chosen = all.filter(({ name }) => set.wanted?.(name) ?? true);
+      if (chosen.length === 0) throw new Error('None of the packages that this brings has a name that we know.');
+      return work(chosen, apt);
+    };
+    const anew = async (): Promise<T> => {
+      progress(`reading Debian's list of ${set.arch} packages`);
+      await apt.update(sources.join('')).catch((error: unknown) => {
+        if (set.backports) throw error;
+        // Debian takes a release's backports off its mirrors years before the release itself.
+        return apt.update(sources[0]);
+      });
+      return attempt();
+    };
     // Even fresh lists can name a version that a point release has just replaced.
-    await (apt.fresh ? apt.download(set, folder).catch(anew) : anew()).catch((error: unknown) => {
+    return (apt.isFresh(sources.join('')) ? attempt().catch(anew) : anew()).catch((error: unknown) => {
       throw new MissingToolError(
-        `Cannot get ${what} from Debian ${RELEASE}. To use another mirror or newer keys, ` +
-          `set IOMMULAB_MIRROR or IOMMULAB_KEYRING.\n${messageOf(error)}`,
+        `Cannot get ${what} from Debian ${release}. To use another mirror, newer keys or a newer release, ` +
+          `set IOMMULAB_MIRROR, IOMMULAB_KEYRING or IOMMULAB_RELEASE.\n${messageOf(error)}`,
       );
     });
+  });
+}
+
+/** The first package that a set would bring. That tells what a metapackage such as `gcc` stands for. */
+export function findPackage(set: PackageSet): Promise<Package> {
+  return withPackages(set, ([first]) => Promise.resolve(first));
+}
+
+function download(set: PackageSet, folder: string): Promise<string> {
+  return withPackages(set, (chosen, apt) => {
+    progress(`downloading ${set.packages.join(', ')} for ${set.arch} (${chosen.length} of Debian's packages)`);
+    rmSync(folder, { recursive: true, force: true });
+    mkdirSync(folder);
+    return apt.get(['download', ...chosen.map(({ name, version }) => `${name}=${version}`)], folder);
   });
 }
 

@@ -1,8 +1,9 @@
 import { createHash } from 'node:crypto';
-import { closeSync, existsSync, mkdirSync, openSync, renameSync, rmSync } from 'node:fs';
+import { closeSync, existsSync, mkdirSync, openSync, readFileSync, renameSync, rmSync } from 'node:fs';
 import { join } from 'node:path';
 import { MissingToolError, messageOf } from '../../../devices/core/errors.js';
 import { onExit } from '../../util/cleanup.js';
+import { isFile } from '../../util/files.js';
 import { cachePath } from '../../util/paths.js';
 import { progress, run, which } from './run.js';
 
@@ -11,6 +12,11 @@ export function digest(...parts: (string | Buffer)[]): string {
   const hash = createHash('sha256');
   for (const part of parts) hash.update(`${part.length}:`).update(part);
   return hash.digest('hex').slice(0, 16);
+}
+
+/** A file's contents, which are empty if there is no such file. */
+export function readIfThere(path: string): Buffer {
+  return isFile(path) ? readFileSync(path) : Buffer.alloc(0);
 }
 
 function openLock(entry: string): number {

@@ -1,25 +1,26 @@
 /** Debian's packages as folders in the cache. */
 import { join } from 'node:path';
 import { InputError, MissingToolError } from '../../../devices/core/errors.js';
-import { RELEASE, unpackPackages, type PackageSet } from './apt.js';
+import { unpackPackages, type PackageSet } from './apt.js';
 import { hostArch, type Arch } from './arch.js';
 import { cached, digest } from './cache.js';
+import { suiteName, type Suite } from './release.js';
 import { relocateLinks, wrapPrograms } from './relocate.js';
 import { isProgram, type Tool } from './run.js';
 
 /** The cache entry for a list of packages. */
-function entryFor(kind: string, arch: Arch, packages: string[]): string {
+async function entryFor(kind: string, arch: Arch, packages: string[], suite?: Suite): Promise<string> {
   if (packages.length === 0 || !packages.every((name) => /^[a-z0-9][a-z0-9+.-]+$/.test(name))) {
     throw new InputError(`${JSON.stringify(packages)} is not a list of Debian package names.`);
   }
   const sorted = packages.toSorted();
-  return `${RELEASE}/${kind}-${arch}-${sorted[0]}${sorted.length > 1 ? `-${digest(...sorted)}` : ''}`;
+  return `${await suiteName(suite)}/${kind}-${arch}-${sorted[0]}${sorted.length > 1 ? `-${digest(...sorted)}` : ''}`;
 }
 
 /** A folder with the files of some packages and of all that they depend on, laid out as under `/`. */
-export async function debianFiles(arch: Arch, packages: string[]): Promise<string> {
-  return cached(entryFor('files', arch, packages), async (root, scratch) => {
-    await unpackPackages({ arch, packages }, root, scratch);
+export async function debianFiles(arch: Arch, packages: string[], suite: Suite = 'stable'): Promise<string> {
+  return cached(await entryFor('files', arch, packages, suite), async (root, scratch) => {
+    await unpackPackages({ arch, packages, backports: suite === 'backports' }, root, scratch);
     relocateLinks(root);
   });
 }
@@ -35,7 +36,9 @@ export async function unpackPrograms(set: HostPackages, root: string, scratch: s
 
 /** Like `debianFiles`, for programs that run on this host. */
 export async function hostPrograms(set: HostPackages): Promise<string> {
-  return cached(entryFor('host', hostArch(), set.packages), (root, scratch) => unpackPrograms(set, root, scratch));
+  return cached(await entryFor('host', hostArch(), set.packages), (root, scratch) =>
+    unpackPrograms(set, root, scratch),
+  );
 }
 
 /** One of Debian's programs, to run on this host: `debianTool('pciutils', 'lspci')`. */

@@ -1,12 +1,13 @@
 import { readFileSync } from 'node:fs';
-import { basename, dirname, extname, join, resolve } from 'node:path';
+import { basename, dirname, extname, join, relative, resolve } from 'node:path';
 import { InputError, messageOf } from '../../../devices/core/errors.js';
 import { isFile } from '../../util/files.js';
-import { ARCHES, hostArch, type Arch } from './arch.js';
+import { cachePath } from '../../util/paths.js';
+import { ARCHES, type Arch } from './arch.js';
 import { cached, digest } from './cache.js';
-import { debianFiles } from './debian.js';
 import { pathWith, progress, run, which, type Tool } from './run.js';
 import { debianToolchain, withoutBuildSettings } from './toolchain.js';
+import { debianUapi } from './uapi.js';
 
 export interface ProgramOptions {
   /** The program's file name. The default is that of the first source. */
@@ -14,6 +15,8 @@ export interface ProgramOptions {
   includeDirs?: string[];
   /** More arguments for gcc. They follow the sources, so libraries work too. */
   flags?: string[];
+  /** A folder in the cache with the kernel's UAPI headers. The default is that of Debian's stable kernel. */
+  uapi?: string;
 }
 
 const FLAGS = ['-static', '-O2', '-Wall', '-pthread', '-pipe', '-s'];
@@ -42,7 +45,7 @@ async function findCompiler(arch: Arch): Promise<Tool> {
   return { command: join(bin, gcc), args: [`--sysroot=${root}`], env: { PATH: pathWith(bin) } };
 }
 
-/** Compiles C sources into a static program for a guest, with the UAPI headers of Debian's kernel. Returns its path. */
+/** Compiles C sources into a static program for a guest, and returns its path. */
 export async function compileGuestProgram(
   arch: Arch,
   sources: string[],
@@ -53,15 +56,12 @@ export async function compileGuestProgram(
   const includeDirs = (options.includeDirs ?? []).map((folder) => resolve(folder));
   const missing = files.find((file) => !isFile(file));
   if (missing) throw new InputError(`There is no source file ${missing}.`);
-  const key = digest(...FLAGS, ...flags, ...contentsOf(files, includeDirs));
+  const uapi = options.uapi ?? (await debianUapi(arch));
+  // What such a folder holds never changes, so its name stands for its headers.
+  const key = digest(relative(cachePath(), uapi), ...FLAGS, ...flags, ...contentsOf(files, includeDirs));
   const entry = await cached(`programs/${arch}-${name}-${key}`, async (folder, scratch) => {
     const compiler = await findCompiler(arch);
-    // This one package has the headers of every architecture.
-    const uapi = join(await debianFiles(hostArch(), ['linux-libc-dev']), 'usr/include');
-    const includes = [
-      ...includeDirs.flatMap((include) => ['-I', include]),
-      ...[uapi, join(uapi, ARCHES[arch].triplet)].flatMap((include) => ['-isystem', include]),
-    ];
+    const includes = [...includeDirs.flatMap((include) => ['-I', include]), '-isystem', uapi];
     progress(`compiling ${name} for ${arch}`);
     await run(
       compiler.command,

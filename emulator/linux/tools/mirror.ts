@@ -5,6 +5,7 @@ import { InputError, MissingToolError } from '../../../devices/core/errors.js';
 import { cached } from './cache.js';
 import { run } from './run.js';
 
+/** These only speed the search up: a release with a newer name is found by its origin. */
 const DEBIAN_RELEASE = /^(bullseye|bookworm|trixie|forky|duke|sid|(old)*stable|testing|unstable)$/;
 const KEYRING = 'usr/share/keyrings/debian-archive-keyring.gpg';
 
@@ -25,7 +26,7 @@ async function hostMirror(): Promise<string | undefined> {
   // The origin is the better evidence, but it is slow to get, and known only once the host has run `apt-get update`.
   const origins = await hostSources('$(REPO_URI) $(RELEASE) $(ORIGIN)');
   const named = sources.filter(([uri, release]) => DEBIAN_RELEASE.test(release) && /\/debian\/$/.test(uri));
-  return (origins.find(([, release, origin]) => origin === 'Debian' && DEBIAN_RELEASE.test(release)) ??
+  return (origins.find(([, release, origin]) => origin === 'Debian' && /^[a-z]+$/.test(release)) ??
     named.find(([uri]) => !origins.some(([known]) => known === uri)))?.[0];
 }
 

@@ -19,6 +19,7 @@ interface RunOptions {
   /** An open file that the program gets as descriptor 4. */
   descriptor?: number;
   onOutput?: (text: string) => void;
+  onErrorOutput?: (text: string) => void;
 }
 
 /** Descriptor 3 closes when we end, even by SIGKILL. The watcher then ends the program and all that it started. */
@@ -54,7 +55,10 @@ export function run(command: string, args: string[], options: RunOptions = {}): 
     output += text;
     options.onOutput?.(text);
   });
-  (child.stderr as Readable).setEncoding('utf8').on('data', (text: string) => (errors += text));
+  (child.stderr as Readable).setEncoding('utf8').on('data', (text: string) => {
+    errors += text;
+    options.onErrorOutput?.(text);
+  });
   child.on('exit', () => child.stdio[3]?.destroy());
   return new Promise<string>((done, fail) => {
     child.on('error', fail);

@@ -3,7 +3,7 @@ import { copyFileSync, mkdirSync, readdirSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { chromium, type Browser } from 'playwright-core';
 import { MissingToolError } from '../../../../devices/core/errors.js';
-import { RELEASE } from '../../../linux/tools/apt.js';
+import { suiteName } from '../../../linux/tools/release.js';
 import { ARCHES, hostArch } from '../../../linux/tools/arch.js';
 import { cached } from '../../../linux/tools/cache.js';
 import { unpackPrograms } from '../../../linux/tools/debian.js';
@@ -46,7 +46,7 @@ function writeStarter(root: string): void {
 
 async function debianChromium(): Promise<string> {
   const packages = ['chromium-headless-shell', 'fonts-liberation', 'fonts-dejavu-core'];
-  const root = await cached(`${RELEASE}/chromium-${hostArch()}`, async (folder, scratch) => {
+  const root = await cached(`${await suiteName()}/chromium-${hostArch()}`, async (folder, scratch) => {
     await unpackPrograms({ packages, wanted: (name) => !UNWANTED.test(name) }, folder, scratch);
     writeStarter(folder);
   });
