@@ -50,6 +50,8 @@ export interface IommuType<Properties = unknown, Master = unknown> extends Compo
   readonly master?: z.ZodObject & z.ZodType<Master>;
   readonly decodeLog: LogDecoder;
   readonly driverLog: DriverLog;
+  /** The files of its driver in Linux's tree, or folders with a closing slash. `--coverage` sums up each. */
+  readonly driverFiles: readonly string[];
   /** The ACPI tables for all of a machine's units of this type. It throws InputError for what they cannot express. */
   describeInAcpi?(units: readonly PlacedUnit<Iommu>[], context: AcpiContext): AcpiDescription;
   create(context: IommuContext, properties: Properties): Iommu<Master>;

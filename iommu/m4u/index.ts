@@ -13,5 +13,6 @@ export const m4u: IommuType<M4uProperties, M4uMaster> = {
   master: m4uMaster,
   decodeLog,
   driverLog,
+  driverFiles: ['drivers/iommu/mtk_iommu.c', 'drivers/iommu/io-pgtable-arm-v7s.c'],
   create: (context, properties) => new M4uUnit(context, properties),
 };

@@ -11,5 +11,11 @@ export const omap: IommuType<OmapProperties> = {
   properties: omapProperties,
   decodeLog,
   driverLog,
+  driverFiles: [
+    'drivers/iommu/omap-iommu.c',
+    'drivers/iommu/omap-iommu.h',
+    'drivers/iommu/omap-iommu-debug.c',
+    'drivers/iommu/omap-iopgtable.h',
+  ],
   create: (context, properties) => new OmapUnit(context, properties),
 };

@@ -13,5 +13,6 @@ export const smmuv3: IommuType<SmmuProperties, SmmuMaster> = {
   master: smmuMaster,
   decodeLog,
   driverLog,
+  driverFiles: ['drivers/iommu/arm/arm-smmu-v3/', 'drivers/iommu/io-pgtable-arm.c'],
   create: (context, properties) => new SmmuUnit(context, properties),
 };

@@ -12,6 +12,12 @@ export const vtd: IommuType<VtdProperties> = {
   properties: vtdProperties,
   decodeLog,
   driverLog,
+  driverFiles: [
+    'drivers/iommu/intel/',
+    'drivers/iommu/generic_pt/iommu_pt.h',
+    'drivers/iommu/generic_pt/fmt/vtdss.h',
+    'drivers/iommu/generic_pt/fmt/x86_64.h',
+  ],
   describeInAcpi,
   create: (context, properties) => new RemappingUnit(context, properties),
 };

@@ -1,6 +1,9 @@
 /** The share of each file's lines that ran. */
 import { type FileCoverage, linesRun } from './lcov.js';
 
+/** A driver's own unit tests are no part of it. */
+const KUNIT_FILE = /-test\.c$/;
+
 export interface Share {
   readonly file: string;
   /** How many lines have code, and how many of them ran. */
@@ -11,6 +14,7 @@ export interface Share {
 /** @param paths Files, or folders with a closing slash. */
 export function sharesOf(files: readonly FileCoverage[], paths: readonly string[]): Share[] {
   return files
+    .filter(({ file }) => !KUNIT_FILE.test(file))
     .filter(({ file }) => paths.some((path) => (path.endsWith('/') ? file.startsWith(path) : file === path)))
     .map((each) => ({ file: each.file, lines: each.lines.size, ran: linesRun(each) }));
 }
