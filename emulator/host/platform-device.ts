@@ -34,7 +34,7 @@ export class PlatformDevice extends HostDevice {
     const { id, iommu, streamId = 0 } = this.facts;
     if (iommu === undefined) return undefined;
     const { pasidBits } = this.facts.properties as { pasidBits?: number };
-    return { iommu, master: { id, streamIds: [streamId], pasidBits }, isolationKeys: [] };
+    return { iommu, master: { id, streamIds: [streamId], firmware: this.facts, pasidBits }, isolationKeys: [] };
   }
 
   refreshMessages(): void {

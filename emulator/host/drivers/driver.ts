@@ -110,6 +110,8 @@ export interface Master {
   readonly id: string;
   /** Its own first, then its DMA aliases. Masters of one group may have IDs in common. */
   readonly streamIds: readonly number[];
+  /** Its entry in `describe`. No driver reads it, but it is public. */
+  readonly firmware: JsonObject;
   readonly pci?: {
     readonly requesterId: number;
     /** For a virtual function, the requester ID of its physical function. */

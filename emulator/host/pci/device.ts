@@ -124,6 +124,7 @@ export class PciDevice extends HostDevice {
     const master = {
       id: this.id,
       streamIds: [...new Set(streams.filter((stream) => stream.iommu === iommu).map(({ streamId }) => streamId))],
+      firmware: this.firmware,
       pci: { requesterId: pci.requesterId, physicalFunction: pci.physical?.requesterId },
       ...translationServices(pci, root.platform),
     };
