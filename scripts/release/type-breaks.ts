@@ -98,10 +98,14 @@ class Comparison {
     for (const [name, { optional }] of nows)
       if (flow === 'taken' && !optional && !olds.has(name)) breaks.push(`${path}.${name} is new and required`);
     for (const kind of ['calls', 'constructs'] as const) {
-      for (const signature of old[kind] ?? []) {
+      for (const [index, signature] of (old[kind] ?? []).entries()) {
         const start = this.seen;
+        const overloads = now[kind] ?? [];
         let found = [`${path} can no longer be called`];
-        for (const overload of now[kind] ?? []) {
+        // If none fits, the last one tried tells why, so that is the one in the same place.
+        for (const overload of overloads.toSorted(
+          (a, b) => Number(a === overloads[index]) - Number(b === overloads[index]),
+        )) {
           this.seen = new Set(start);
           found = this.signatures(signature, overload, flow, path);
           if (found.length === 0) break;
