@@ -12,11 +12,14 @@ export type CodeAddress = Pick<FunctionSymbol, 'section' | 'address'>;
 const WITHIN_TREE = /(?:^|\/)((?:arch\/\w+\/)?include\/.*|drivers\/.*)$/;
 /** Where our guest module was compiled, which is gone by now. */
 const SCRATCH_FOLDER = /^.*(\.partial\/scratch|\/modules\/[^/]+\/build)\//;
+/** A test kernel may start from the objects of another, which were compiled in that one's folder. */
+const TEST_KERNEL_FOLDER = /^.*\/test-kernels\/[^/]+\/[^/]+\/linux\/(build\/)?/;
 const START_KERNEL_FILE = 'init/main.c';
 
 /** A compiler's path as one from the top of the kernel's tree. A file from elsewhere keeps its own. */
 export function treePath(path: string, top: string | undefined): string {
   const normal = posix.normalize(path);
+  if (TEST_KERNEL_FOLDER.test(normal)) return normal.replace(TEST_KERNEL_FOLDER, '');
   if (top && normal.startsWith(top)) return normal.slice(top.length);
   return WITHIN_TREE.exec(normal)?.[1] ?? normal.replace(SCRATCH_FOLDER, '');
 }

@@ -31,6 +31,7 @@ test.each([
   ['/build/./arch/arm64/include/generated/asm/a.h', '/source/', 'arch/arm64/include/generated/asm/a.h'],
   ['/usr/src/linux-headers-6.12/include/linux/io.h', undefined, 'include/linux/io.h'],
   ['/cache/modules/arm64-12.partial/scratch/bus.c', '/source/', 'bus.c'],
+  ['/cache/test-kernels/trixie/arm64/linux/build/../mm/slub.c', '/source/', 'mm/slub.c'],
   ['/home/me/module/main.c', '/source/', '/home/me/module/main.c'],
 ])('%s is given from the top of the tree', (path, top, expected) => {
   expect(treePath(path, top)).toBe(expected);
