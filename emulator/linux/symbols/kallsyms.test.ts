@@ -4,7 +4,7 @@ import { SymbolTable } from './symbol-table.js';
 
 const COUNT = 600;
 /** One name is long enough to need two bytes for its length. */
-const NAMES = Array.from({ length: COUNT }, (_, index) => (index === 0 ? 'T_text' : `tfunction_${index}`));
+const NAMES = Array.from({ length: COUNT }, (_, index) => (index === 0 ? 'T_stext' : `tfunction_${index}`));
 NAMES[COUNT - 2] = `t${'long'.repeat(40)}`;
 const SIZE = 0x40;
 
@@ -35,7 +35,7 @@ function ramWith(align: number, addresses: (index: number, at: number) => number
 
 const wide = (value: bigint) => Buffer.from(BigUint64Array.of(value).buffer);
 const X86 = 0xffff_ffff_8100_0000n;
-const ARM64 = 0xffff_8000_8000_0000n;
+const ARM64 = 0xffff_8000_8001_0000n;
 
 test.each([
   ['offsets from a base', 'arm64', ARM64 + 0x200000n, ramWith(8, (index) => index * SIZE, wide(ARM64 + 0x200000n))],

@@ -16,8 +16,8 @@ const NAMES_PER_MARKER = 256;
 const MAX_NAMES_SIZE = 32 << 20;
 const [MIN_SYMBOLS, MAX_SYMBOLS] = [256, 2 << 20];
 
-/** Where `_text` is without KASLR. From Linux 7.0 on, a 64-bit kernel's table holds no absolute address. */
-const TEXT_START: Partial<Record<Arch, bigint>> = { amd64: 0xffff_ffff_8100_0000n, arm64: 0xffff_8000_8000_0000n };
+/** Where `_stext` is without KASLR. In Linux 7.3, a 64-bit kernel's table holds no absolute address. */
+const TEXT_START: Partial<Record<Arch, bigint>> = { amd64: 0xffff_ffff_8100_0000n, arm64: 0xffff_8000_8001_0000n };
 
 interface Tokens {
   readonly start: number;
@@ -98,7 +98,7 @@ function addressesAt(ram: Buffer, table: number, names: readonly string[], arch:
   const signed = (index: number): bigint => BigInt(ram.readInt32LE(table + 4 * index));
   const unsigned = (index: number): bigint => BigInt.asUintN(32, signed(index));
   const fromItself = (index: number): bigint => BigInt(4 * index) + signed(index);
-  const text = names.findIndex((name) => /^._text$/.test(name));
+  const text = names.findIndex((name) => /^._stext$/.test(name));
   const start = text < 0 ? undefined : TEXT_START[arch];
   const encodings: ((index: number) => bigint)[] = [];
   // A base is the lowest address that the table counts from, so one entry says "the base itself".
