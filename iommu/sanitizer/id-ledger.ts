@@ -1,20 +1,16 @@
-/** Notices that a driver never takes an ID back: each device's IDs only ever rise, until the last one is near. */
+/**
+ * Guesses that a driver never takes an ID back: each device's IDs only ever rise, until the last one is near. It stands
+ * in for `LiveIds` where the CPUs' stores are not seen.
+ */
 import type { State } from '../../devices/core/state.js';
 import type { Auditor } from './auditor.js';
+import type { IdRules, LiveIds } from './live/ids.js';
 
 /** So many rising IDs for one user are no accident. */
 const MIN_RISES = 3;
 /** The very last IDs may go to configurations that no device ever uses. */
 const UNSEEN_IDS = 3;
 const MAX_USERS = 2 ** 16;
-
-export interface IdRules {
-  /** In the plural: `domain IDs`. */
-  readonly noun: string;
-  readonly section: string;
-  /** How many the hardware has. */
-  readonly count: number;
-}
 
 export class IdLedger {
   private readonly users = new Map<number, { readonly first: number; last: number; rises: number }>();
@@ -25,6 +21,7 @@ export class IdLedger {
   constructor(
     private readonly auditor: Auditor,
     private readonly rules: IdRules,
+    private readonly live?: LiveIds,
   ) {
     auditor.atCheckpoint(() => this.review());
   }
@@ -43,6 +40,7 @@ export class IdLedger {
   /** An ID has turned up with no user known, as in an invalidation. */
   named(id: number): void {
     this.highest = Math.max(this.highest, id);
+    this.live?.named(id);
   }
 
   persist(state: State): void {
@@ -60,6 +58,7 @@ export class IdLedger {
 
   private review(): void {
     const { noun, section, count } = this.rules;
+    if (this.live && this.auditor.context.memory.cpu.sees.stores) return;
     if (this.recycles || this.highest < count - UNSEEN_IDS) return;
     const climber = [...this.users.values()].find(({ rises }) => rises >= MIN_RISES);
     if (!climber) return;

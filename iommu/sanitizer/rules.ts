@@ -22,6 +22,8 @@ export const RULE_NAMES = [
   'register-sequence',
   'unclocked-access',
   'unanswered-request',
+  'missing-cache-clean',
+  'missing-barrier',
 ] as const;
 
 export type Rule = (typeof RULE_NAMES)[number];
