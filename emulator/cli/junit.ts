@@ -24,10 +24,17 @@ function attribute(text: string): string {
   return xml(oneLine(text));
 }
 
+/** The first line, and if that only introduces what follows, the next one that is not a rule. */
+function summaryOf(message: string): string {
+  const [first, ...rest] = message.split('\n');
+  const next = first.endsWith(':') ? rest.find((line) => !/^([-=]{5}|\s*$)/.test(line)) : undefined;
+  return next === undefined ? first : `${first} ${next}`;
+}
+
 function testCase(test: TestResult): string {
   const { name, status, output, seconds = 0 } = test;
   const message = messageOf(test);
-  const summary = `message="${attribute(message.split('\n')[0])}"`;
+  const summary = `message="${attribute(summaryOf(message))}"`;
   const verdict = {
     passed: '',
     skipped: `<skipped ${summary}/>`,

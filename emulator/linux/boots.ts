@@ -1,4 +1,5 @@
 /** Boots Linux on each variant of a machine in turn, and tells the known faults among the results from the new ones. */
+import { GiB } from '../../devices/core/bits.js';
 import { InputError } from '../../devices/core/errors.js';
 import { nearest } from '../../devices/core/suggest.js';
 import type { MachineOptions } from '../machine/create.js';
@@ -13,6 +14,9 @@ import { summaryOf, Tally } from './verdict/judge.js';
 import type { KnownFault } from './verdict/known-faults.js';
 import { BOOT_TEST } from './verdict/names.js';
 import { type VerdictListener, Verdicts } from './verdict/verdicts.js';
+
+/** KASAN's shadow, red zones and quarantine take much of the RAM. Each platform has room for this much. */
+const MAX_RAM_FOR_KASAN = GiB;
 
 export type Variant = Description['linux']['variants'][number];
 /** A variant, or the machine as it is, and the tests to run on it. */
@@ -60,6 +64,7 @@ async function runBoot(boot: Boot, options: BootsOptions, tally: Tally): Promise
     ...machineOptions,
     set: { ...variant?.set, ...machineOptions.set },
     caches: machineOptions.caches ?? variant?.caches,
+    doubleRamUpTo: options.kernel.checkers.includes('kasan') ? MAX_RAM_FOR_KASAN : undefined,
   });
   const verdicts = new Verdicts(machine, variant?.name, options.known, tally, {
     ...options,

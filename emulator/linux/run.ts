@@ -90,7 +90,7 @@ class Run {
     private readonly machine: Machine,
     private readonly options: RunOptions,
   ) {
-    this.guest = new Guest(machine, options.peer, new Checkers(options.kernel.config));
+    this.guest = new Guest(machine, options.peer, new Checkers(options.kernel.checkers));
     this.bootModules = [...machine.description.linux.modules.map(moduleName), ...options.load.map(({ name }) => name)];
   }
 

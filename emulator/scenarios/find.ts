@@ -78,7 +78,7 @@ function checkOptions(file: string, { name, options }: Scenario): void {
     suppress: names,
     driver: mapping,
     timeout: z.custom((value) => typeof value === 'number' && value > 0, 'expected a number of seconds above 0'),
-  } satisfies Record<Exclude<keyof ScenarioOptions, 'forGuestTests'>, z.ZodType>;
+  } satisfies Record<Exclude<keyof ScenarioOptions, 'forGuestTests' | 'doubleRamUpTo'>, z.ZodType>;
   check(z.strictObject(shape).partial(), options, (path) => `${file}: "${name}": ${formatPath(path)}`);
 }
 

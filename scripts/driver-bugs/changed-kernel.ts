@@ -5,7 +5,12 @@ import { ARCHES, imageInTree } from '../../emulator/linux/tools/arch.js';
 import { cached, digest } from '../../emulator/linux/tools/cache.js';
 import { kbuild, type Make } from '../../emulator/linux/kernel/kbuild.js';
 import { run } from '../../emulator/linux/tools/run.js';
-import { RECIPES, testKernel, type TestKernelName } from '../../emulator/linux/kernel/test-kernel.js';
+import {
+  RECIPES,
+  testKernel,
+  type TestKernelName,
+  type TestKernelOptions,
+} from '../../emulator/linux/kernel/test-kernel.js';
 
 /** objtool is built anew in a tree that has moved, and every object file that is older than it would follow. */
 async function keepObjtoolOld(make: Make, tree: string): Promise<void> {
@@ -21,9 +26,14 @@ async function keepObjtoolOld(make: Make, tree: string): Promise<void> {
  * The image of a test kernel in which one source file has other text. It is built in a copy of the build tree, where
  * Kbuild looks for a file first, so the shared source never changes.
  */
-export async function changedTestKernel(name: TestKernelName, file: string, text: string): Promise<string> {
+export async function changedTestKernel(
+  name: TestKernelName,
+  file: string,
+  text: string,
+  options?: TestKernelOptions,
+): Promise<string> {
   const { arch } = RECIPES[name];
-  const clean = await testKernel(name);
+  const clean = await testKernel(name, options);
   const entry = `changed-kernels/${name}/${digest(clean.image, file, text)}`;
   const folder = await cached(entry, async (result, scratch) => {
     const tree = join(scratch, 'linux/build');

@@ -15,7 +15,7 @@ import { SideJobs } from './side-jobs.js';
 import { connectModels, type CpuSwitch, type Hardware } from './hardware.js';
 import { Checkers } from '../verdict/checkers.js';
 import type { KernelLog } from '../verdict/kernel-log.js';
-import { reportsOnConsole } from '../verdict/kernel-reports.js';
+import { OOPS, reportsOnConsole } from '../verdict/kernel-reports.js';
 import { describeProblems, failure, type Problem } from '../verdict/problem.js';
 import { Lab } from './lab.js';
 import { FILES, Qemu } from './qemu.js';
@@ -80,10 +80,8 @@ function writeInitramfs(archive: Cpio, folder: string, ramSize: number): void {
 function problemsOfEnd(cause: string, { panic, tail, current }: GuestConsole): Problem[] {
   const summary = panic === undefined ? cause : `the kernel panicked: ${panic}`;
   const reports = reportsOnConsole(current);
-  const oops = panic?.startsWith('Fatal exception')
-    ? reports.findLast(({ text }) => /^(Oops|Internal error)/m.test(text))
-    : undefined;
-  if (oops) return reports.map((report) => (report === oops ? { ...oops, text: `${oops.text}\n${summary}` } : report));
+  const oops = panic?.includes('Fatal exception') ? reports.findLast(({ text }) => OOPS.test(text)) : undefined;
+  if (oops) return reports.map((report) => (report === oops ? { ...oops, lead: summary } : report));
   return [failure(`${summary}\n${tail ? `The end of its console:\n${tail}` : 'Its console is empty.'}`), ...reports];
 }
 

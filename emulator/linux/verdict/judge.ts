@@ -12,7 +12,7 @@ import type { Finding } from '../../../iommu/common/sanitizer.js';
 import type { ComponentFacts } from '../../machine/facts.js';
 import type { Machine } from '../../machine/machine.js';
 import type { FaultSummary } from '../../util/test-result.js';
-import type { Checker } from './checkers.js';
+import type { Checker } from '../kernel/checkers.js';
 import { includesRelease } from './kernel-versions.js';
 import type { KnownFault } from './known-faults.js';
 import type { Problem } from './problem.js';

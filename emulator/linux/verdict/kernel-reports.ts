@@ -15,7 +15,7 @@ export interface LogLine {
 
 export interface KernelReport<Line> {
   readonly problem: Problem;
-  /** The line with its title, after the message of a `WARN()` if it has one. */
+  /** The message of a `WARN()`, if it has one, and then the line with its title. */
   readonly heading: readonly Line[];
   readonly lines: readonly Line[];
   /** The log stops before its end. */
@@ -27,21 +27,23 @@ export const LEVEL = { error: 3, warning: 4, debug: 7 } as const;
 const TITLE =
   /^(WARNING: |BUG: |BUG \S+ \(.*\): |kernel BUG at|Oops|Internal error|UBSAN|Unable to handle kernel|Unhandled fault|INFO: task .* blocked|INFO: trying to register non-static key|rcu: INFO|watchdog: BUG|irq \d+: nobody cared|\[ BUG: )/;
 /** After the line that says what went wrong, this is no new report. */
-const OOPS = /^(Oops|Internal error)/;
+export const OOPS = /^(Oops|Internal error|[a-z][^:]{0,200}: [\da-f]{4} \[#\d+\])/m;
 const CUT_HERE = /^-+\[ cut here \]-+/;
+/** What follows the title of a `WARN()` that has no message there. */
+const AFTER_HEADING = /^(Modules linked in|CPU: )/;
 const END_TRACE = /^---\[ end trace/;
 const RULE = /^={20,}$/;
 const FRAMED_BY_RULES = /^BUG: K(ASAN|FENCE|CSAN|MSAN)/;
 const CALL_TRACE = /^(Call [tT]race|Backtrace):/;
 /** A frame, or the registers that x86 and 32-bit Arm print between frames. */
-const IN_CALL_TRACE = /^(\s|R\w{1,2}: |Code: |Exception stack|[\da-f]{4}: )/;
+const IN_CALL_TRACE = /^(\s|\[<|R\w{1,2}: |Code: |Exception stack|[\da-f]{4}: )/;
 /** DMA-API debugging adds this after the end of its warning. */
 const MAPPED_AT = /^(DMA-API: )?Mapped at:/;
 const MAX_MESSAGE_LINES = 5;
 const MAX_REPORT_LINES = 2000;
 
 function isTitle({ level, text }: LogLine): boolean {
-  return level <= LEVEL.warning && TITLE.test(text);
+  return level <= LEVEL.warning && (TITLE.test(text) || OOPS.test(text));
 }
 
 /** @param from The first line that is not in an earlier report. */
@@ -98,8 +100,13 @@ export function findReports<Line extends LogLine>(
     if (!isTitle(lines[at])) continue;
     const start = startOf(lines, at, from);
     const { end, finished } = endOf(lines, start, at, isForeign);
-    const heading = lines.slice(Math.min(start + 1, at), at + 1);
-    const own = [...lines.slice(start, at + 1), ...lines.slice(at + 1, end).filter((line) => !isForeign(line))];
+    // 32-bit Arm prints the message after the title.
+    const isWarning = CUT_HERE.test(lines[start].text) && lines[at].text.startsWith('WARNING');
+    const after = isWarning && at + 1 < end && !AFTER_HEADING.test(lines[at + 1].text) ? [lines[at + 1]] : [];
+    // A kernel that dies of a corrupted list says why before the `cut here`.
+    const before = start > from && checkerOf(lines[start - 1].text)?.checker === 'debug-list' ? [lines[start - 1]] : [];
+    const heading = [...before, ...lines.slice(start + 1, at), ...after, lines[at]];
+    const own = [...before, ...lines.slice(start, at + 1), ...lines.slice(at + 1, end).filter((line) => !isForeign(line))];
     const title = heading.map(({ text }) => text).join(' ');
     const text = own.map((line) => line.text).join('\n');
     const problem = { kind: 'report', title, text, checker: checkerOf(title)?.checker } as const;

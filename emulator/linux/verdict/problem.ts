@@ -1,6 +1,6 @@
 /** What can be wrong with a test. Each problem is judged on its own, so that a known one cannot cover for another. */
 import type { Frame } from '../../../devices/core/frame.js';
-import type { Checker } from './checkers.js';
+import type { Checker } from '../kernel/checkers.js';
 
 export interface Problem {
   /**
@@ -12,6 +12,8 @@ export interface Problem {
   readonly title: string;
   /** All that is shown of it. */
   readonly text: string;
+  /** Introduces a report that is more than a part of the kernel's log. */
+  readonly lead?: string;
   /** The kernel's checker that made the report. */
   readonly checker?: Checker;
   /** The frames of all backtraces in a report. */
@@ -45,9 +47,7 @@ export function describeProblems(problems: readonly Problem[]): string {
   );
   const lines = ofKind('log').map(({ text }) => text);
   const fromLog = [limited('log', lines, 'lines').join('\n'), ...limited('report', reports, 'reports')].filter(Boolean);
-  const heading = problems.some(({ checker }) => checker === 'kmemleak')
-    ? 'the kernel has leaked memory:'
-    : "unexpected in the kernel's log:";
+  const heading = problems.find(({ lead }) => lead)?.lead ?? "unexpected in the kernel's log:";
   const failures = ofKind('failure').map(({ text }) => text);
   return [...failures, ...(fromLog.length > 0 ? [heading, fromLog.join('\n\n')] : [])].join('\n');
 }

@@ -2,7 +2,7 @@
 import type { Finding } from '../../../iommu/common/sanitizer.js';
 import type { Machine } from '../../machine/machine.js';
 import type { Known, TestResult } from '../../util/test-result.js';
-import type { Checker } from './checkers.js';
+import type { Checker } from '../kernel/checkers.js';
 import { Judge, type RunningKernel, summaryOf, type Tally } from './judge.js';
 import type { KnownFault } from './known-faults.js';
 import { BOOT_TEST, LEAK_TEST } from './names.js';

@@ -16,6 +16,8 @@ export interface Overrides {
   readonly set?: Readonly<Dictionary>;
   /** @internal The machine's `linux.extraDevices` count as default devices too. */
   readonly forGuestTests?: boolean;
+  /** @internal RAM in one piece is doubled, as far as it then stays within this size. */
+  readonly doubleRamUpTo?: number;
 }
 
 type EntryList = 'blocks' | 'iommus' | 'devices' | 'defaultDevices';
@@ -50,7 +52,7 @@ export class UnknownIdError extends InputError {}
 const RESERVED_IDS = ['pci', 'platform', 'machine', 'none'];
 
 export function describeSource(source: MachineSource, overrides: Overrides): Description {
-  const { devices: added = [], set = {}, forGuestTests = false } = overrides;
+  const { devices: added = [], set = {}, forGuestTests = false, doubleRamUpTo = 0 } = overrides;
   const given = Object.entries(check(versionSchema, source.data, source.locate));
   // A key with nothing after it, as when all its entries are commented out, counts as left out.
   const data: Dictionary = Object.fromEntries(given.filter(([, value]) => value !== null));
@@ -97,7 +99,9 @@ export function describeSource(source: MachineSource, overrides: Overrides): Des
     if (key === 'id') throw new InputError(`${option}: an id cannot be changed`);
     entry.override(key, value, option);
   }
-  const { name, summary, modules, ram, linux } = file;
+  const { name, summary, modules, linux } = file;
+  const [{ base, size }, ...others] = file.ram;
+  const ram = others.length > 0 ? file.ram : [{ base, size: Math.max(size, Math.min(2 * size, doubleRamUpTo)) }];
   return {
     name,
     summary,

@@ -92,7 +92,8 @@ static void set_up_system(void)
 /* A message costs an MMIO access for every eight bytes, so most of the boot log is left to the console. */
 static bool matters_at_boot(const char *record)
 {
-	return atoi(record) % 8 <= 4 || strcasestr(record, "mmu") || strstr(record, "DMAR");
+	return atoi(record) % 8 <= 4 || strcasestr(record, "mmu") || strstr(record, "DMAR") ||
+	       strstr(record, "[ cut here ]");
 }
 
 static void forward_kernel_log(bool boot)
