@@ -1,26 +1,11 @@
 /** Builds a test kernel with a change to its source. */
-import { copyFileSync, existsSync, readdirSync, statSync, utimesSync, writeFileSync } from 'node:fs';
+import { copyFileSync, readdirSync, writeFileSync } from 'node:fs';
 import { basename, dirname, join } from 'node:path';
 import { ARCHES, imageInTree } from '../../emulator/linux/tools/arch.js';
 import { cached, digest } from '../../emulator/linux/tools/cache.js';
-import { kbuild, type Make } from '../../emulator/linux/kernel/kbuild.js';
-import { run } from '../../emulator/linux/tools/run.js';
-import {
-  RECIPES,
-  testKernel,
-  type TestKernelName,
-  type TestKernelOptions,
-} from '../../emulator/linux/kernel/test-kernel.js';
-
-/** objtool is built anew in a tree that has moved, and every object file that is older than it would follow. */
-async function keepObjtoolOld(make: Make, tree: string): Promise<void> {
-  const folder = join(tree, 'tools/objtool');
-  if (!existsSync(folder)) return;
-  const { mtime } = statSync(join(folder, 'objtool'));
-  await make('tools/objtool');
-  for (const name of readdirSync(folder, { recursive: true, encoding: 'utf8' }))
-    utimesSync(join(folder, name), mtime, mtime);
-}
+import { kbuild } from '../../emulator/linux/kernel/kbuild.js';
+import { copyBuildTree, keepObjtoolOld, linkSource } from '../../emulator/linux/kernel/build-tree.js';
+import { RECIPES, testKernel, type TestKernelName, type TestKernelOptions } from '../../emulator/linux/kernel/test-kernel.js';
 
 /**
  * The image of a test kernel in which one source file has other text. It is built in a copy of the build tree, where
@@ -37,7 +22,8 @@ export async function changedTestKernel(
   const entry = `changed-kernels/${name}/${digest(clean.image, file, text)}`;
   const folder = await cached(entry, async (result, scratch) => {
     const tree = join(scratch, 'linux/build');
-    await run('cp', ['-a', dirname(clean.buildTree), dirname(tree)]);
+    linkSource(clean.source, tree);
+    await copyBuildTree(clean.buildTree, tree);
     const make = await kbuild(arch, tree, clean.source);
     await keepObjtoolOld(make, tree);
     const [from, to] = [dirname(join(clean.source, file)), dirname(join(tree, file))];

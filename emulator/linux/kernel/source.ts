@@ -4,13 +4,13 @@ import { basename, join } from 'node:path';
 import { InputError } from '../../../devices/core/errors.js';
 import { nearest } from '../../../devices/core/suggest.js';
 import { isFile, isFolder } from '../../util/files.js';
+import { cachePath } from '../../util/paths.js';
 import { findPackage, unpackPackages } from '../tools/apt.js';
 import { hostArch } from '../tools/arch.js';
-import { cached, digest } from '../tools/cache.js';
+import { cached, digest, readIfThere } from '../tools/cache.js';
 import { hostPrograms } from '../tools/debian.js';
 import { entriesIn, isSuite, suiteName, SUITES, type Suite } from '../tools/release.js';
 import { pathWith, run } from '../tools/run.js';
-import { refuseAwkwardPaths } from './kbuild.js';
 
 export interface Source {
   /** The top of the tree, with no symbolic link in its path. */
@@ -35,11 +35,26 @@ async function debianSource(suite: Suite): Promise<Source> {
     await unpackPackages({ ...set, packages: [name] }, scratch, scratch);
     const tools = await hostPrograms({ packages: ['xz-utils'] });
     const archive = join(scratch, 'usr/src', `${name}.tar.xz`);
-    await run('tar', ['-xJf', archive, '--strip-components=1', '--no-same-owner', '-C', partial], {
+    // Today's date on each file outdates the builds of an earlier point release.
+    await run('tar', ['-xJf', archive, '--touch', '--strip-components=1', '--no-same-owner', '-C', partial], {
       env: { PATH: pathWith(join(tools, 'usr/bin')) },
     });
   });
   return { folder: realpathSync(folder), key, isDebian: true };
+}
+
+function seriesOf(folder: string): string | undefined {
+  return /^VERSION = \d+\nPATCHLEVEL = \d+$/m.exec(readIfThere(join(folder, 'Makefile')).toString())?.[0];
+}
+
+/** Debian's source of the same series as a tree, such as 6.12, if the cache has it. */
+export async function debianSourceLike(folder: string): Promise<Source | undefined> {
+  for (const suite of SUITES) {
+    const key = await suiteName(suite);
+    const name = entriesIn(key).find((each) => SOURCE_PACKAGE.test(each));
+    if (name && seriesOf(cachePath(key, name)) === seriesOf(folder)) return debianSource(suite);
+  }
+  return undefined;
 }
 
 /** What a folder lacks to be the top of Linux's source, if anything. */
@@ -58,7 +73,6 @@ export async function findSource(name: string): Promise<Source> {
   const missing = missingFromSource(name);
   if (missing) throw new InputError(`${name} is not the top of a Linux source tree: it has no ${missing}.`);
   const folder = realpathSync(name);
-  refuseAwkwardPaths(folder);
   const label = basename(folder).replace(/[^\w.-]/g, '_');
   return { folder, key: `${label.slice(0, 40)}-${digest(folder)}`, isDebian: false };
 }

@@ -1,7 +1,7 @@
 /**
- * Small kernels built from source. Each combination of source, recipe and options has a folder in the cache. It holds a
- * view of the source with the build tree, and a copy of each build's results, so that a later build cannot disturb a run
- * that boots an earlier one.
+ * Small kernels built from source. Each combination of source, recipe and options has a folder in the cache. It holds
+ * the build tree, and a copy of each build's results, so that a later build cannot disturb a run that boots an earlier
+ * one.
  */
 import {
   constants,
@@ -22,6 +22,7 @@ import { ARCHES, imageInTree, type Arch } from '../tools/arch.js';
 import { cached, digest, readIfThere, withLock } from '../tools/cache.js';
 import { progress } from '../tools/run.js';
 import { debianUapi, exportedUapi } from '../tools/uapi.js';
+import { buildTreeIn, copyBuildTree, isObjtoolSource, keepObjtoolOld, linkSource } from './build-tree.js';
 import { checkersMissingFrom } from './checkers.js';
 import type { Kernel } from './debian-kernel.js';
 import { compilerFlags, kbuild, refuseAwkwardPaths, type Make } from './kbuild.js';
@@ -35,8 +36,8 @@ import {
   type Config,
 } from './kconfig.js';
 import { optionsOf, RECIPES, testKernelName, type TestKernelName } from './recipes.js';
-import { BUILD_FOLDER, updateView } from './source-view.js';
-import { findSource, type Source } from './source.js';
+import { copySource, dateOwnFiles } from './source-copy.js';
+import { debianSourceLike, findSource, type Source } from './source.js';
 
 export { RECIPES, TEST_KERNELS, type TestKernelName } from './recipes.js';
 
@@ -67,6 +68,8 @@ interface Job {
   /** What messages call the kernel. */
   readonly title: string;
   readonly source: Source;
+  /** The name of its folder, but for the user's options. */
+  readonly plainName: string;
   /** Its folder in the cache. */
   readonly entry: string;
   readonly buildTree: string;
@@ -84,8 +87,8 @@ interface Built {
 }
 
 /** Writes the build tree's .config, and returns a line for each of our own options that Kconfig dropped. */
-async function configure(make: Make, { arch, source, buildTree, wanted, requested }: Job): Promise<string[]> {
-  const definitions = readDefinitions(source.folder, ARCHES[arch].kernelArch);
+async function configure(make: Make, { arch, buildTree, wanted, requested }: Job, source: string): Promise<string[]> {
+  const definitions = readDefinitions(source, ARCHES[arch].kernelArch);
   const [file, stamp, result] = ['wanted.config', 'configured', '.config'].map((name) => join(buildTree, name));
   // Left to itself, Kbuild would give a new option its default, and the kernel would depend on the tree's history.
   const state = (): string => digest(formatConfig(wanted), definitions.digest, readIfThere(result));
@@ -137,27 +140,50 @@ function reportDropped(dropped: string[]): void {
   for (const line of dropped) progress(`Kconfig dropped an option: ${line}`);
 }
 
+/**
+ * Gives a new kernel a copy of the build tree that is most like it, if there is one: that of the same source without
+ * the user's options, or else that of Debian's source of the same series.
+ */
+async function startBuildTree(make: Make, job: Job, files: string, debian: Source | undefined): Promise<void> {
+  for (const source of debian ? [job.source, debian] : [job.source]) {
+    const entry = `test-kernels/${source.key}/${job.plainName}`;
+    if (!existsSync(join(buildTreeIn(entry), 'Module.symvers'))) continue;
+    progress(`starting from a copy of ${buildTreeIn(entry)}`);
+    const changed = await withLock(entry, async () => {
+      const own = source === debian ? dateOwnFiles(files, debian.folder) : [];
+      await copyBuildTree(buildTreeIn(entry), job.buildTree);
+      return own;
+    });
+    if (!changed.some(isObjtoolSource)) await keepObjtoolOld(make, job.buildTree);
+    return;
+  }
+  mkdirSync(job.buildTree);
+}
+
 async function build(job: Job): Promise<Built> {
   const { arch, source, buildTree } = job;
   const make = await kbuild(arch, buildTree, source.folder);
   progress(`building ${job.title} in ${buildTree}`);
-  await updateView(source.folder, dirname(buildTree));
-  mkdirSync(buildTree, { recursive: true });
-  const dropped = await configure(make, job);
+  const debian = source.isDebian ? undefined : await debianSourceLike(source.folder);
+  const copy = `test-kernels/${source.key}/source`;
+  const files = source.isDebian ? source.folder : await copySource(source.folder, copy, debian?.folder);
+  linkSource(files, buildTree);
+  if (!existsSync(buildTree)) await startBuildTree(make, job, files, debian);
+  const dropped = await configure(make, job, files);
   reportDropped(dropped);
   const hasModules = job.wanted.get('MODULES') === 'y';
   const warnings = await make(ARCHES[arch].image, ...(hasModules ? ['modules'] : []));
   if (warnings && !source.isDebian) progress(`the build gave warnings:\n${warnings.trimEnd()}`);
   const id = await copyResults(job);
   dropOldCopies(cachePath(job.entry), id);
-  const uapi = (await exportedUapi(arch, source.folder, buildTree)) ?? (await debianUapi(arch));
+  const uapi = (await exportedUapi(arch, files, buildTree)) ?? (await debianUapi(arch));
   return { id, uapi, dropped };
 }
 
 /** A user's tree is built each time, and Debian's source only until there is a build of these options. */
 async function buildIfNeeded(job: Job, rebuild: boolean): Promise<Built> {
   const stamp = cachePath(job.entry, 'built.json');
-  const unpacked = statSync(join(job.source.folder, 'Makefile')).ctimeMs;
+  const unpacked = statSync(job.source.folder).mtimeMs;
   const key = digest(formatConfig(job.wanted), compilerFlags(job.arch), `${unpacked}`);
   const earlier = (): Built | undefined => {
     if (rebuild || !job.source.isDebian) return undefined;
@@ -188,11 +214,12 @@ export async function testKernel(name: TestKernelName, options: TestKernelOption
   const wanted = parseConfig(formatConfig(optionsOf(name, debug)) + formatConfig(requested));
   refuseAwkwardPaths(cachePath());
   const source = await findSource(options.source ?? 'stable');
-  const variant = [name, debug && 'debug', requested.size > 0 && digest(formatConfig(requested))].filter(Boolean);
-  const entry = `test-kernels/${source.key}/${variant.join('-')}`;
-  const buildTree = cachePath(entry, 'linux', BUILD_FOLDER);
+  const plainName = debug ? `${name}-debug` : name;
+  const entry = `test-kernels/${source.key}/${plainName}${requested.size > 0 ? `-${digest(formatConfig(requested))}` : ''}`;
+  const buildTree = buildTreeIn(entry);
   const title = `the ${name} ${debug ? 'debug' : 'test'} kernel of ${source.folder}`;
-  const { id, uapi } = await buildIfNeeded({ arch, title, source, entry, buildTree, wanted, requested }, rebuild);
+  const job = { arch, title, source, plainName, entry, buildTree, wanted, requested };
+  const { id, uapi } = await buildIfNeeded(job, rebuild);
 
   const at = (...parts: string[]): string => cachePath(entry, id, ...parts);
   const missing = debug ? checkersMissingFrom(parseConfig(readFileSync(at('config'), 'utf8'))) : [];

@@ -43,13 +43,14 @@ function makePackage(name, version, depends = '') {
   return `${control}Filename: ${path}\nSize: ${content.length}\nSHA256: ${sha256(content)}\n\n`;
 }
 
-function publish(version, key = 'key') {
+function publish(version, key = 'key', codename = 'trixie', suites = [codename, `${codename}-backports`]) {
   files.clear();
   const packages = [['app', 'Depends: base\n'], ['base'], ['other']];
   const index = packages.map(([name, depends]) => makePackage(name, version, depends)).join('');
-  for (const [suite, list] of Object.entries({ trixie: index, 'trixie-backports': makePackage('newer', version) })) {
+  for (const suite of suites) {
+    const list = suite.endsWith('-backports') ? makePackage('newer', version) : index;
     const release =
-      `Suite: ${suite}\nDate: ${new Date().toUTCString()}\nArchitectures: arm64\nComponents: main\n` +
+      `Suite: ${suite}\nCodename: ${suite === 'stable' ? codename : suite}\nDate: ${new Date().toUTCString()}\nArchitectures: arm64\nComponents: main\n` +
       `SHA256:\n ${sha256(list)} ${list.length} main/binary-arm64/Packages\n`;
     files.set(`/dists/${suite}/main/binary-arm64/Packages`, Buffer.from(list));
     files.set(`/dists/${suite}/Release`, Buffer.from(release));
@@ -93,6 +94,7 @@ beforeEach(() => {
   vi.stubEnv('APT_CONFIG', at('apt.conf'));
   vi.stubEnv('IOMMULAB_CACHE', at('cache'));
   vi.stubEnv('IOMMULAB_MIRROR', mirror);
+  vi.stubEnv('IOMMULAB_RELEASE', '');
   vi.stubEnv('IOMMULAB_KEYRING', at('keyring.gpg'));
   vi.spyOn(process.stderr, 'write').mockReturnValue(true);
   publish('1');
@@ -159,6 +161,24 @@ test('a point release that replaces a listed version is followed', async () => {
   await debianFiles('arm64', ['app']);
   publish('2');
   expect(read(await debianFiles('arm64', ['other']), 'other')).toBe('other 2');
+});
+
+test('a new cache follows what the mirror calls stable, and keeps to that release', async () => {
+  publish('1', 'key', 'later', ['stable', 'later', 'later-backports']);
+  expect(await debianFiles('arm64', ['app'])).toBe(at('cache/later/files-arm64-app'));
+  expect(await debianFiles('arm64', ['newer'], 'backports')).toBe(at('cache/later-backports/files-arm64-newer'));
+  // The next release comes, and this one's backports go.
+  publish('2', 'key', 'latest', ['stable', 'latest', 'later']);
+  expect(await debianFiles('arm64', ['other'])).toBe(at('cache/later/files-arm64-other'));
+  vi.stubEnv('IOMMULAB_RELEASE', 'latest');
+  expect(read(await debianFiles('arm64', ['app']), 'app')).toBe('app 2');
+});
+
+test('a cache that records no release stays with trixie', async () => {
+  mkdirSync(at('cache/trixie/files-arm64-app'), { recursive: true });
+  publish('1', 'key', 'later', ['stable', 'later']);
+  expect(await debianFiles('arm64', ['app'])).toBe(at('cache/trixie/files-arm64-app'));
+  expect(requests).toEqual([]);
 });
 
 test('runs at once download a package once, and all get it', async () => {
