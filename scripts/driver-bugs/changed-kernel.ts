@@ -5,7 +5,12 @@ import { ARCHES, imageInTree } from '../../emulator/linux/tools/arch.js';
 import { cached, digest } from '../../emulator/linux/tools/cache.js';
 import { kbuild } from '../../emulator/linux/kernel/kbuild.js';
 import { copyBuildTree, keepObjtoolOld, linkSource } from '../../emulator/linux/kernel/build-tree.js';
-import { RECIPES, testKernel, type TestKernelName, type TestKernelOptions } from '../../emulator/linux/kernel/test-kernel.js';
+import {
+  RECIPES,
+  testKernel,
+  type TestKernelName,
+  type TestKernelOptions,
+} from '../../emulator/linux/kernel/test-kernel.js';
 
 /**
  * The image of a test kernel in which one source file has other text. It is built in a copy of the build tree, where

@@ -4,7 +4,7 @@ import { join, resolve } from 'node:path';
 import { InputError, messageOf, MissingToolError } from '../../../devices/core/errors.js';
 import { suggest } from '../../../devices/core/suggest.js';
 import { isFolder } from '../../util/files.js';
-import { GUEST_SOURCES } from '../image/guest-test.js';
+import { packagePath } from '../../util/paths.js';
 import { type Arch, imageInTree } from '../tools/index.js';
 import { isSuite, SUITES } from '../tools/release.js';
 import { checkersIn, type Checker } from './checkers.js';
@@ -65,10 +65,12 @@ function kernelOf(arch: Arch, files: KernelFiles, isUsers: boolean): GuestKernel
   const modules = new Modules(files.modules);
   const build: GuestKernel['guestModule'] = async () => {
     if (!buildTree) return { obstacle: "the guest module needs the kernel's build tree: name it with --kernel-build" };
-    const file = await buildGuestModule(arch, join(GUEST_SOURCES, 'module'), buildTree).catch((error: unknown) => {
-      // The lack of a user's compiler fails the tests that need the module, but must not stop the others.
-      throw isUsers && error instanceof MissingToolError ? new InputError(messageOf(error)) : error;
-    });
+    const file = await buildGuestModule(arch, packagePath('guest-tests/linux/module'), buildTree).catch(
+      (error: unknown) => {
+        // The lack of a user's compiler fails the tests that need the module, but must not stop the others.
+        throw isUsers && error instanceof MissingToolError ? new InputError(messageOf(error)) : error;
+      },
+    );
     return { name: modules.addFile(file) };
   };
   let built: ReturnType<typeof build> | undefined;

@@ -16,8 +16,8 @@ export const RECIPES = {
   arm64: { arch: 'arm64', fragments: ['common', 'arm64', 'pages-4k', 'mediatek'] },
   amd64: { arch: 'amd64', fragments: ['common', 'amd64'] },
   armhf: { arch: 'armhf', fragments: ['armhf'] },
-  'arm64-16k': { arch: 'arm64', fragments: ['common', 'arm64', 'pages-16k'] },
-  'arm64-64k': { arch: 'arm64', fragments: ['common', 'arm64', 'pages-64k'] },
+  'arm64-16k': { arch: 'arm64', fragments: ['common', 'arm64', 'pages-16k', 'lean'] },
+  'arm64-64k': { arch: 'arm64', fragments: ['common', 'arm64', 'pages-64k', 'lean'] },
 } satisfies Record<string, Recipe>;
 
 export type TestKernelName = keyof typeof RECIPES;

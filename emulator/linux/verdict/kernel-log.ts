@@ -21,6 +21,7 @@ const HARMLESS = [
   /MSI interrupts are not secure/,
   /loading out-of-tree module taints kernel/,
   /module verification failed/,
+  /^\*\* +IOMMU (DebugFS SUPPORT HAS BEEN ENABLED|data structures, which may compromise)/,
   /^vfio-pci \S+ (resetting|reset done)$/,
 ];
 
