@@ -186,9 +186,10 @@ export class CpuTracker implements CpuObserver {
   /** Its `epoch` is the one that it begins. */
   tellBarrier(barrier: Barrier): void {
     const { cpu, epoch, kind, domain } = barrier;
-    this.epochs[cpu] = epoch;
-    this.barriers.order[cpu * DOMAINS + domain] = epoch;
-    this.barriers[kind][cpu * DOMAINS + domain] = epoch;
+    const at = cpu * DOMAINS + domain;
+    this.epochs[cpu] = Math.max(this.epochs[cpu], epoch);
+    this.barriers.order[at] = Math.max(this.barriers.order[at], epoch);
+    if (kind === 'complete') this.barriers.complete[at] = epoch;
     for (const listener of this.barrierListeners) listener(barrier);
   }
 

@@ -173,6 +173,7 @@ class Run {
   /** Once a job has ended, whatever is still stale after the kernel has had time to flush it is wrong. */
   private async checkpoint(): Promise<void> {
     for (const seconds of SETTLING_S) {
+      this.machine.cpu.drain();
       if (!this.machine.sanitizer.wouldFind()) return;
       await attempt(this.guest, `sleep ${seconds}`);
     }

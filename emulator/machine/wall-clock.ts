@@ -13,7 +13,11 @@ export class WallClock {
   private catchingUp = false;
   private paused = false;
 
-  constructor(private readonly clock: Clock) {
+  /** @param beforeEvents Brings the models up to date with the other process, each time before events are run. */
+  constructor(
+    private readonly clock: Clock,
+    private readonly beforeEvents?: () => void,
+  ) {
     this.origin = performance.now() * MILLISECOND - clock.now;
     clock.onEarlierDeadline = () => this.arrangeWakeUp();
     this.arrangeWakeUp();
@@ -21,6 +25,7 @@ export class WallClock {
 
   /** Runs what is due by now. Call it around each access: Node's timers are too coarse for a driver that polls. */
   catchUp(): void {
+    this.beforeEvents?.();
     this.catchingUp = true;
     try {
       this.clock.advanceTo(this.now(), EVENTS_PER_TURN);

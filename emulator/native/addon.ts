@@ -24,6 +24,8 @@ export interface Addon {
   signalEventfd(fd: number): number;
   /** Reads and clears the counter without waiting. */
   takeEventfd(fd: number): number;
+  /** Wakes all that wait on a 32-bit word of shared memory. */
+  wakeFutex(bytes: Uint8Array, start: number, end: number): number;
 
   memfd(): number;
   /** How a descriptor was opened: fcntl's F_GETFL. */

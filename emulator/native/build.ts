@@ -13,7 +13,9 @@ function words(text: string | undefined): string[] {
   return text?.split(/\s+/).filter(Boolean) ?? [];
 }
 
-export function compile(sources: string[], flags: string[], output: string): void {
+const ADDON = { folder: 'emulator/native', suffix: '.node', purpose: 'vfio-user needs a small addon' };
+
+export function compile(sources: string[], flags: string[], output: string, purpose = ADDON.purpose): void {
   const headers = createRequire(import.meta.url)('node-api-headers') as { include_dir: string };
   const [compiler = 'cc', ...compilerFlags] = words(process.env.CC);
   const { status, error, stderr } = spawnSync(
@@ -23,21 +25,25 @@ export function compile(sources: string[], flags: string[], output: string): voi
   );
   if (status === 0) return;
   throw new MissingToolError(
-    `vfio-user needs a small addon, and the C compiler '${compiler}' could not build it. Install a compiler with ` +
+    `${purpose}, and the C compiler '${compiler}' could not build it. Install a compiler with ` +
       `the C library's headers (Debian: apt-get install gcc libc6-dev), or name one in CC.\n${error?.message ?? stderr}`,
   );
 }
 
-/** The path of the compiled addon. It is built on first use, and kept in the cache under a digest of its inputs. */
 export function buildAddon(): string {
   if (process.platform !== 'linux') throw new MissingToolError('vfio-user needs a Linux host.');
-  const files = readdirSync(packagePath('emulator/native'))
+  return buildLibrary(ADDON);
+}
+
+/** The path of a folder's C files as a library. It is built on first use, and cached under a digest of its inputs. */
+export function buildLibrary({ folder, suffix, purpose }: typeof ADDON): string {
+  const files = readdirSync(packagePath(folder))
     .filter((name) => /\.[ch]$/.test(name))
     .sort()
-    .map((name) => packagePath('emulator/native', name));
+    .map((name) => packagePath(folder, name));
   const flags = [...FLAGS, ...words(process.env.IOMMULAB_CFLAGS)];
   const digest = files.reduce((sum, file) => crc32(readFileSync(file), sum), crc32(flags.join(' ')));
-  const path = cachePath('native', `${process.arch}-${digest.toString(16)}.node`);
+  const path = cachePath('native', `${process.arch}-${digest.toString(16)}${suffix}`);
   if (existsSync(path)) return path;
 
   try {
@@ -49,7 +55,7 @@ export function buildAddon(): string {
   const partial = `${path}.${randomUUID()}`;
   try {
     const sources = files.filter((file) => file.endsWith('.c'));
-    compile(sources, flags, partial);
+    compile(sources, flags, partial, purpose);
     renameSync(partial, path);
   } finally {
     rmSync(partial, { force: true });

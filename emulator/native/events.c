@@ -1,7 +1,9 @@
-/* Eventfds, and descriptors watched by Node's event loop. */
+/* Eventfds, futexes, and descriptors watched by Node's event loop. */
 #include "addon.h"
+#include <linux/futex.h>
 #include <poll.h>
 #include <sys/eventfd.h>
+#include <sys/syscall.h>
 
 /* Node's API headers leave libuv's out. These calls are part of its stable ABI, and its handles stay opaque. */
 enum { UV_POLL = 8, UV_READABLE = 1, UV_WRITABLE = 2 };
@@ -115,6 +117,12 @@ FUNCTION(take_eventfd) {
   return number(env, count > INT32_MAX ? INT32_MAX : count);
 }
 
+FUNCTION(wake_futex) {
+  struct iovec word;
+  if (!slice(env, argv, &word) || word.iov_len != sizeof(uint32_t)) return number(env, -EFAULT);
+  return outcome(env, syscall(SYS_futex, word.iov_base, FUTEX_WAKE, INT32_MAX, NULL, NULL, 0));
+}
+
 void export_events(napi_env env, napi_value exports) {
   export_function(env, exports, "watch", watch);
   export_function(env, exports, "watchFor", watch_for);
@@ -123,4 +131,5 @@ void export_events(napi_env env, napi_value exports) {
   export_function(env, exports, "eventfd", create_eventfd);
   export_function(env, exports, "signalEventfd", signal_eventfd);
   export_function(env, exports, "takeEventfd", take_eventfd);
+  export_function(env, exports, "wakeFutex", wake_futex);
 }

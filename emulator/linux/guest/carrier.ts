@@ -17,6 +17,8 @@ export class Carrier implements DeviceBackend {
   readonly irqs = Object.values(PCI_IRQ).map((index) => ({ count: index === PCI_IRQ.error ? 1 : 0 }));
   /** How many MMIO accesses the guest has made. */
   accesses = 0;
+  /** With this, writes are only announced here. They come through the plugin, which knows their CPU and their place. */
+  onPostedWrite: (() => void) | undefined;
   private readonly config = Buffer.alloc(CONFIG_SIZE);
   private client: ClientPort | undefined;
 
@@ -52,6 +54,7 @@ export class Carrier implements DeviceBackend {
 
   write(region: number, offset: number, data: Buffer): void {
     if (region === PCI_CONFIG_REGION) data.copy(this.config, offset);
+    else if (this.onPostedWrite) this.onPostedWrite();
     else this.access(true, this.window.base + offset, data);
   }
 
@@ -59,19 +62,25 @@ export class Carrier implements DeviceBackend {
     // QEMU resets only as it starts, when the machine is new.
   }
 
-  private access(write: boolean, address: number, data: Buffer): void {
-    const { memory } = this;
-    const size = data.length;
+  /** @param around Runs the access itself, without the timers that are due before and after it. */
+  access(write: boolean, address: number, data: Buffer, around?: (access: () => void) => void): void {
     this.accesses++;
     try {
       this.clock.catchUp();
-      if (size === 8 && write) memory.write64(address, data.readBigUInt64LE());
-      else if (size === 8) data.writeBigUInt64LE(memory.read64(address));
-      else if (write) memory.write(address, size, data.readUIntLE(0, size));
-      else data.writeUIntLE((memory.read(address, size) >>> 0) % 256 ** size, 0, size);
+      if (around) around(() => this.transfer(write, address, data));
+      else this.transfer(write, address, data);
       this.clock.catchUp();
     } catch (error) {
       this.onError(error);
     }
+  }
+
+  private transfer(write: boolean, address: number, data: Buffer): void {
+    const { memory } = this;
+    const size = data.length;
+    if (size === 8 && write) memory.write64(address, data.readBigUInt64LE());
+    else if (size === 8) data.writeBigUInt64LE(memory.read64(address));
+    else if (write) memory.write(address, size, data.readUIntLE(0, size));
+    else data.writeUIntLE((memory.read(address, size) >>> 0) % 256 ** size, 0, size);
   }
 }

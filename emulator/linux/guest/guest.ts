@@ -11,6 +11,8 @@ import { Agent, type Job } from './agent.js';
 import { GuestConsole } from './console.js';
 import type { Debugger } from './debugger.js';
 import type { Cpio } from '../image/cpio.js';
+import type { ExecutedCode } from '../cpu/executed-code.js';
+import { findPlugin } from '../cpu/find-plugin.js';
 import { SideJobs } from './side-jobs.js';
 import { connectModels, type CpuSwitch, type Hardware } from './hardware.js';
 import { Checkers } from '../verdict/checkers.js';
@@ -50,7 +52,10 @@ export interface BootOptions {
   readonly gdb?: Debugger;
   /** The user's own. */
   readonly qemuArguments?: readonly string[];
+  /** Whether to collect the guest's `executedCode`. */
+  readonly coverage?: boolean;
   onConsole(text: string): void;
+  onWarning(text: string): void;
 }
 
 /** The guest panicked, hung or ended. The message has the kernel's reports, or else the end of its console. */
@@ -94,6 +99,8 @@ export class Guest {
   readonly sideJobs = new SideJobs(this.stopwatch);
   /** What a failure is explained with. */
   readonly accesses: LastAccesses;
+  /** From the boot on, if coverage was asked for and QEMU has loaded the plugin. */
+  executedCode: ExecutedCode | undefined;
   private cpus: CpuSwitch | undefined;
   private console: GuestConsole | undefined;
   private clock: Hardware['clock'];
@@ -154,6 +161,8 @@ export class Guest {
       folder,
       cpus,
       el2,
+      plugin: this.peer ? undefined : await findPlugin(options.qemu, options.onWarning),
+      coverage: options.coverage,
       atClose,
       onError: this.fail,
       gdb: gdb && { ...gdb, onHalt: (halted: boolean) => this.stopwatch.setStopped(halted) },
@@ -161,6 +170,7 @@ export class Guest {
     };
     const hardware = this.peer?.(folder) ?? (await connectModels(machine, context));
     this.clock = hardware.clock;
+    this.executedCode = hardware.executedCode;
     if (options.symbols && hardware.ramFile !== undefined) {
       this.releases.unshift(nameStacks(machine, options.symbols, agent.modules, hardware.ramFile));
     }

@@ -7,13 +7,15 @@ import { CONTROL_SIZE, ControlDevice } from '../../../devices/endpoints/control/
 import type { Machine } from '../../machine/machine.js';
 import { WallClock } from '../../machine/wall-clock.js';
 import { serveVfioUser } from '../../vfio-user/server.js';
+import type { ExecutedCode } from '../cpu/executed-code.js';
+import { Plugin } from '../cpu/plugin.js';
 import { Carrier } from './carrier.js';
 import { FIRST_FREE_FD, type Qemu, type QemuOptions } from './qemu.js';
 import { QemuControl } from './qemu-control.js';
 import { SharedRam } from './shared-ram.js';
 
 const CARRIER_SOCKET = 'carrier.sock';
-const FD = { ram: FIRST_FREE_FD, qmp: FIRST_FREE_FD + 1, qtest: FIRST_FREE_FD + 2 };
+const FD = { ram: FIRST_FREE_FD, qmp: FIRST_FREE_FD + 1, qtest: FIRST_FREE_FD + 2, plugin: FIRST_FREE_FD + 3 };
 
 /** Starts or stops the CPUs and the machine's clock. */
 export type CpuSwitch = (running: boolean) => Promise<void>;
@@ -26,6 +28,7 @@ export interface Hardware extends Pick<QemuOptions, 'ramSize' | 'machineArgument
   readonly clock?: WallClock;
   /** The descriptor of the file behind the RAM. */
   readonly ramFile?: number;
+  readonly executedCode?: ExecutedCode;
   /** Where the CPUs wait to be started: prepares QEMU, and gives their switch. */
   prepare?(qemu: Qemu): Promise<CpuSwitch>;
   /** How many MMIO accesses the guest has made. */
@@ -37,6 +40,9 @@ export interface HardwareContext {
   readonly folder: string;
   readonly cpus: number;
   readonly el2?: boolean;
+  /** The path of the plugin, if QEMU is to load it. */
+  readonly plugin?: string;
+  readonly coverage?: boolean;
   /** A debugger is to be served on this port. */
   readonly gdb?: { readonly port: number; onHalt(halted: boolean): void };
   /** Answers a message from init. */
@@ -61,13 +67,13 @@ function findFreePlace({ memory, description, platform }: Machine): number {
   throw new InputError(`${rule}, and leave ${formatSize(CONTROL_SIZE)} there for the control device.`);
 }
 
-function argumentsFor({ platform, description }: Machine, ramSize: number): string[] {
+function argumentsFor({ platform, description }: Machine, ramSize: number, hasPlugin: boolean): string[] {
   const carrier = {
     driver: 'vfio-user-pci',
     addr: String(platform.qemu.carrierSlot),
     socket: { type: 'unix', path: CARRIER_SOCKET },
-    // With posted writes, the guest would run ahead of the models.
-    'x-no-posted-writes': true,
+    // With posted writes, the guest would run ahead of the models, unless the plugin holds it back.
+    'x-no-posted-writes': !hasPlugin,
     // The default of 5 s is too short for a model's longest piece of work on a busy host.
     'x-msg-timeout': 600_000,
   };
@@ -80,13 +86,33 @@ function argumentsFor({ platform, description }: Machine, ramSize: number): stri
   ].flat();
 }
 
+function loadPlugin(
+  { cpu, memory, platform }: Machine,
+  carrier: Carrier,
+  context: HardwareContext,
+): Plugin | undefined {
+  if (context.plugin === undefined) return undefined;
+  const plugin = new Plugin(cpu, {
+    path: context.plugin,
+    cpu: platform.cpu,
+    coverage: context.coverage,
+    ram: memory.regions.filter(({ ram }) => ram),
+    registers: platform.memoryMap.registers,
+    ramFd: FD.ram,
+    firstFd: FD.plugin,
+    write: (address, bytes, asCpu) => carrier.access(true, address, bytes, asCpu),
+    onError: context.onError,
+  });
+  context.atClose(() => plugin.close());
+  carrier.onPostedWrite = () => plugin.expectWrite();
+  return plugin;
+}
+
 export async function connectModels(machine: Machine, context: HardwareContext): Promise<Hardware> {
   const { folder, cpus, el2, exchange, onError, atClose } = context;
   const { memory, platform } = machine;
   const ram = new SharedRam(memory, platform.memoryMap);
   atClose(() => ram.close());
-  // The sanitizer's last look at the tables needs the RAM.
-  atClose(() => machine.sanitizer.review('end'));
 
   const control = findFreePlace(machine);
   memory.mapMmio(
@@ -99,10 +125,14 @@ export async function connectModels(machine: Machine, context: HardwareContext):
   const boot = platform.prepareBoot(machine, { cpus, el2, ramSize: ram.size, control, freePlace });
   for (const { name, bytes } of boot.files) writeFileSync(join(folder, name), bytes);
 
-  const clock = new WallClock(machine.clock);
+  const clock = new WallClock(machine.clock, () => machine.cpu.drain());
   clock.pause();
-  atClose(() => clock.stop());
   const carrier = new Carrier(memory, platform.memoryMap.registers, clock, onError);
+  const plugin = loadPlugin(machine, carrier, context);
+  // The sanitizer's last look needs the RAM, and what the plugin knows of it.
+  atClose(() => machine.sanitizer.review('end'));
+  atClose(() => clock.stop());
+  atClose(() => machine.cpu.drain());
   const server = await serveVfioUser(join(folder, CARRIER_SOCKET), carrier);
   atClose(() => server.close());
 
@@ -111,8 +141,13 @@ export async function connectModels(machine: Machine, context: HardwareContext):
     clock,
     ramSize: ram.size,
     ramFile: ram.fd,
-    descriptors: [ram.fd, 'pipe', 'pipe'],
-    machineArguments: [...boot.qemuArguments, ...argumentsFor(machine, ram.size)],
+    descriptors: [ram.fd, 'pipe', 'pipe', ...(plugin?.descriptors ?? [])],
+    executedCode: plugin?.executedCode,
+    machineArguments: [
+      ...boot.qemuArguments,
+      ...argumentsFor(machine, ram.size, plugin !== undefined),
+      ...(plugin?.qemuArguments ?? []),
+    ],
     kernelArguments: boot.kernelArguments,
     accesses: () => carrier.accesses,
     async prepare(qemu) {
