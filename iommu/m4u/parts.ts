@@ -2,6 +2,7 @@ import type { RegisterFile } from '../../devices/core/register-file.js';
 import type { Supply } from '../../devices/soc/supply.js';
 import type { IommuContext } from '../common/iommu.js';
 import type { Auditor } from '../sanitizer/auditor.js';
+import type { LiveShortTables } from '../short-descriptor/live.js';
 import type { Infracfg } from './blocks/infracfg.js';
 import type { Soc } from './layouts/socs.js';
 
@@ -12,6 +13,7 @@ export interface Parts {
   readonly registers: RegisterFile;
   readonly supply: Supply;
   readonly auditor: Auditor;
+  readonly live: LiveShortTables;
   readonly infracfg: Infracfg | undefined;
 }
 

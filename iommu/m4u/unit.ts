@@ -15,6 +15,7 @@ import { Auditor } from '../sanitizer/auditor.js';
 import type { Blame } from '../sanitizer/places.js';
 import { LeafCounts } from '../short-descriptor/counters.js';
 import { MASTER_PAGES } from '../short-descriptor/format.js';
+import { LiveShortTables } from '../short-descriptor/live.js';
 import { outputPage, type Leaf, type Walk } from '../short-descriptor/walk.js';
 import { Infracfg } from './blocks/infracfg.js';
 import { Larb } from './blocks/smi.js';
@@ -55,7 +56,9 @@ export class M4uUnit implements Iommu<M4uMaster> {
     const registers = new RegisterFile(soc.registers, context);
     const supply = new Supply(context, properties);
     const auditor = new Auditor(context, registers);
-    this.parts = { context, soc, registers, supply, auditor, infracfg };
+    const root = (): number => (supply.running ? registers.get(PT_BASE.table) : 0);
+    const live = new LiveShortTables(auditor, soc.format, SECTIONS.tables, root);
+    this.parts = { context, soc, registers, supply, auditor, live, infracfg };
     this.registers = supply.guard(registers);
     const larbs = findLarbs(context, properties);
     this.larbs = Array.from({ length: MAX_LARBS }, (_, index) => larbs.get(index));
@@ -64,7 +67,12 @@ export class M4uUnit implements Iommu<M4uMaster> {
     this.invalidation = new Invalidation(this.parts, this.caches, properties.rangeFlushTime);
     this.faults = new Faults(this.parts);
 
-    registers.onWrite(PT_BASE, (write) => this.checkTableBase(write));
+    registers.onWrite(PT_BASE, (write) => {
+      this.checkTableBase(write);
+      live.refresh('PT_BASE');
+    });
+    // When the clock returns, software has until its first flush to put its tables in order.
+    supply.onChange(() => supply.running || live.refresh());
     supply.onChange((wiped) => (wiped ? this.reset() : this.faults.updateLine()));
     const blocks = [...larbs.values()].flatMap((larb) => [larb, larb.common]);
     for (const block of [{ id: context.id, supply }, ...blocks]) {
@@ -91,6 +99,7 @@ export class M4uUnit implements Iommu<M4uMaster> {
     state.child('faults', this.faults);
     state.child('leaves', this.leaves);
     state.counts('counts', this.counts);
+    if (state.restoring) this.parts.live.restart();
   }
 
   connectMaster(id: string, master: M4uMaster): MasterPort {
@@ -102,6 +111,7 @@ export class M4uUnit implements Iommu<M4uMaster> {
   reset(): void {
     this.counts.wipes++;
     this.parts.registers.reset();
+    this.parts.live.refresh();
     this.caches.clear();
     this.invalidation.reset();
     this.faults.updateLine();
@@ -148,6 +158,7 @@ export class M4uUnit implements Iommu<M4uMaster> {
       return this.faults.raise(request, walk, mmu, larb.source);
     }
     this.count(walk, mmu, page, target);
+    this.parts.live.used(walk.provenance);
     request.page = target;
     const status = this.parts.context.memory.dma(request);
     // Memory that is there may refuse too, as a vfio-user client's does, and that is no fault of the table's.

@@ -15,6 +15,7 @@ import { Auditor } from '../sanitizer/auditor.js';
 import { TableAudit } from '../short-descriptor/audit.js';
 import { LeafCounts } from '../short-descriptor/counters.js';
 import { ARM_FORMAT, MASTER_PAGES } from '../short-descriptor/format.js';
+import { LiveShortTables } from '../short-descriptor/live.js';
 import { walkFormats } from '../short-descriptor/stored.js';
 import { outputPage, Walker, type Fetch, type Leaf } from '../short-descriptor/walk.js';
 import { DspSystem } from './blocks/dsp-system.js';
@@ -49,6 +50,7 @@ export class OmapUnit implements Iommu {
   private readonly parts: Parts;
   private readonly walker: Walker;
   private readonly tables: TableAudit;
+  private readonly live: LiveShortTables;
   private readonly tlb: Tlb;
   private readonly faults: Faults;
   private readonly counts = zeroCounts(COUNTERS);
@@ -70,11 +72,16 @@ export class OmapUnit implements Iommu {
     this.registers = supply.guard(registers, id);
     this.walker = new Walker(context, ARM_FORMAT);
     this.tables = new TableAudit(auditor, this.walker);
+    this.live = new LiveShortTables(auditor, ARM_FORMAT, SECTIONS.tlb, () => {
+      const walks = supply.running && registers.isSet(CNTL.MMUENABLE) && registers.isSet(CNTL.TWLENABLE);
+      return walks ? registers.get(TTB.TTBADDRESS) : 0;
+    });
     this.tlb = new Tlb(this.parts, this.tables);
     this.faults = new Faults(this.parts);
 
     dsp?.connect(properties.instance, id, () => this.faults.abort());
     supply.onChange((wiped) => (wiped ? this.reset() : this.faults.updateLine()));
+    supply.onChange(() => supply.running || this.live.refresh());
     supply.onRefusal = (message) =>
       auditor.violation('unclocked-access', SECTIONS.gates, 'stopped', () => ({
         message,
@@ -97,6 +104,7 @@ export class OmapUnit implements Iommu {
     state.child('faults', this.faults);
     state.child('leaves', this.leaves);
     state.counts('counts', this.counts);
+    if (state.restoring) this.live.restart();
   }
 
   connectMaster(): MasterPort {
@@ -112,6 +120,7 @@ export class OmapUnit implements Iommu {
   reset(): void {
     this.counts.wipes++;
     this.parts.registers.reset();
+    this.live.refresh();
     this.tlb.clear();
     this.faults.forget();
   }
@@ -143,7 +152,11 @@ export class OmapUnit implements Iommu {
     const { registers } = this.parts;
     registers.onWrite(SYSCONFIG, (write) => write.written(SYSCONFIG.SOFTRESET) && this.reset());
     registers.onWrite(CNTL, (write) => this.control(write));
-    registers.onRead(READ_CAM, () => registers.setValue(READ_CAM, this.tlb.victim.cam));
+    registers.onWrite(TTB, () => this.live.refresh('TTB'));
+    registers.onRead(READ_CAM, () => {
+      registers.setValue(READ_CAM, this.tlb.victim.cam);
+      this.live.tlbRead();
+    });
     registers.onRead(READ_RAM, () => registers.setValue(READ_RAM, this.tlb.victim.ram));
     registers.onWrite(LD_TLB, (write) => {
       if (!write.written(LD_TLB.LDTLBITEM)) return;
@@ -154,17 +167,25 @@ export class OmapUnit implements Iommu {
       if (!write.written(FLUSH_ENTRY.FLUSHENTRY)) return;
       this.counts.entryFlushes++;
       this.tlb.flushEntry();
+      this.flushed('FLUSH_ENTRY');
     });
     registers.onWrite(GFLUSH, (write) => {
       if (!write.written(GFLUSH.GLOBALFLUSH)) return;
       this.counts.globalFlushes++;
       this.tlb.flushAll();
+      this.flushed('GFLUSH');
     });
     for (const name of CHECKED) registers.acceptWhen(REGISTERS[name], (write) => this.checkBits(name, write));
   }
 
+  private flushed(register: 'FLUSH_ENTRY' | 'GFLUSH'): void {
+    this.live.flushStarted(register);
+    this.live.synchronized();
+  }
+
   private control(write: RegisterWrite): void {
     const { registers } = this.parts;
+    this.live.refresh('CNTL');
     if (registers.isSet(CNTL.MMUENABLE)) this.faults.resumeMisses(() => registers.isSet(CNTL.TWLENABLE));
     else if (write.before(CNTL.MMUENABLE)) this.faults.forget();
   }
@@ -212,6 +233,7 @@ export class OmapUnit implements Iommu {
     this.tables.inspect(walk);
     if (walk.kind !== 'leaf') return this.faults.raise(request, faultOf(walk));
     this.tlb.fill(walk);
+    this.live.used(walk.provenance);
     return this.pass(request, walk);
   }
 

@@ -8,7 +8,7 @@ import type { Change } from '../sanitizer/policy.js';
 import { COPIES, DESCRIPTOR_BYTES, isReserved, shapeOf, SHAPES } from './format.js';
 import { outputPage, type Leaf, type Walk, type Walker } from './walk.js';
 
-const SECTION = 'the short-descriptor format, Armv7-A §B3.5.1';
+export const SECTION = 'the short-descriptor format, Armv7-A §B3.5.1';
 /** Arm's PA[35:32], which these IOMMUs lack. A section has its address bits 23 to 20 there. */
 const SUPERSECTION_EXTENSION = bits(23, 20);
 

@@ -211,7 +211,10 @@ export class SmmuUnit implements Iommu<SmmuMaster> {
     if (!registers.isSet(CR0.SMMUEN)) {
       this.faults.stalls.abort();
       this.parts.audit?.disabled();
-    } else if (!write.before(CR0.SMMUEN)) this.parts.audit?.fields.controlRegister();
+    } else if (!write.before(CR0.SMMUEN)) {
+      this.parts.audit?.fields.controlRegister();
+      this.parts.audit?.live.refresh('CR0.SMMUEN');
+    }
     registers.setValue(CR0ACK, registers.value(CR0));
     this.resumeQueues();
   }

@@ -28,7 +28,8 @@ export const RIGHT_RULES = {
   'unanswered-event': ['unanswered-request'],
   'unclocked-access': ['unclocked-access'],
   'incomplete-setup': ['register-sequence'],
-  'missing-cache-clean': [],
+  'missing-cache-clean': ['missing-cache-clean'],
+  'missing-barrier': ['missing-barrier'],
 } as const satisfies Record<string, readonly Rule[]>;
 
 export interface BugRecord {

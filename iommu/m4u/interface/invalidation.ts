@@ -50,6 +50,7 @@ export class Invalidation {
     const { registers, soc } = this.parts;
     const { main, prefetch } = soc.registers.INV_SEL;
     const selection = { main: registers.isSet(main), prefetch: registers.isSet(prefetch) };
+    if (write.written(INVALIDATE.all) || write.written(INVALIDATE.range)) this.parts.live.flushStarted('INVALIDATE');
     if (write.written(INVALIDATE.all)) this.flushAll(selection);
     if (write.written(INVALIDATE.range)) this.startRange(selection);
   }

@@ -80,6 +80,7 @@ export class Caches {
   sync(): void {
     for (const cache of this.all) cache.sync();
     this.audit.synced();
+    this.parts.live.synchronized();
   }
 
   clear(): void {

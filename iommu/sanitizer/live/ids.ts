@@ -74,6 +74,7 @@ export class LiveIds {
 
   private review(): void {
     const { noun, section, count } = this.rules;
+    if (!this.auditor.context.memory.cpu.sees.stores) return;
     // The very last IDs may go to domains that are never attached.
     const unseen = Math.min(2, Math.floor(count / 128));
     if (this.reused || this.highest < count - 1 - unseen || this.lowest >= RESERVED_IDS) return;

@@ -59,7 +59,7 @@ export class LiveTables {
   }
 
   /**
-   * The roots may have changed. Call it also after a reset and after a snapshot is restored.
+   * The roots may have changed. Call it also after a reset.
    * @param register The register whose write, which is being served, publishes them.
    */
   refresh(register?: string): void {
@@ -67,6 +67,12 @@ export class LiveTables {
     if (sees !== this.sight) this.tree.setRoots([]);
     this.sight = sees;
     if (sees.stores && this.auditor.enabled) this.tree.setRoots(this.roots(), this.writeTo(register));
+  }
+
+  /** A snapshot is being restored. The tables are read again at the next invalidation, when memory is back too. */
+  restart(): void {
+    this.tree.setRoots([]);
+    this.sight = undefined;
   }
 
   /** Software has asked for an invalidation of something in this cache, whatever its scope. */
@@ -91,12 +97,13 @@ export class LiveTables {
     if (by) this.visibility.announced(by);
   }
 
-  /** The register write that is being served hands hardware this part of a queue. */
-  queued(register: string, queue: Published, address: number, bytes: number): void {
+  /** The register write that is being served hands hardware this part of a queue. False if that is a finding. */
+  queued(register: string, queue: Published, address: number, bytes: number): boolean {
     const by = this.writeTo(register);
-    if (!by) return;
+    if (!by || bytes === 0) return true;
     for (let at = alignDown(address, LINE_SIZE); at < address + bytes; at += LINE_SIZE)
-      if (!this.visibility.judgeLine(queue, at, this.cpu.line(at), by)) return;
+      if (!this.visibility.judgeLine(queue, at, this.cpu.line(at), by)) return false;
+    return true;
   }
 
   private writeTo(name: string | undefined): Publication | undefined {

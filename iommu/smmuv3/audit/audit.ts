@@ -9,6 +9,7 @@ import type { Descriptor } from '../../common/descriptor.js';
 import { untraced } from '../../common/tracing.js';
 import { DeviceTlbs, type Source } from '../../sanitizer/device-tlb.js';
 import { IdLedger } from '../../sanitizer/id-ledger.js';
+import { LiveTables } from '../../sanitizer/live/tables.js';
 import { OpenPageGroups } from '../../sanitizer/page-groups.js';
 import type { StageWatch } from '../../sanitizer/watch.js';
 import { configurationScopes } from '../interface/invalidation.js';
@@ -22,6 +23,7 @@ import type { Formats } from '../translation/stored.js';
 import { Fault, Transaction } from '../translation/transaction.js';
 import { isPageTable, judgeGrant } from './changes.js';
 import { FieldChecks } from './fields.js';
+import { CONFIGURATION, Kinds, TLB } from './kinds.js';
 import { Updates } from './updates.js';
 import { watchCombinedEntries, watchConfiguration, watchStage } from './watches.js';
 
@@ -35,6 +37,7 @@ const RESET_INVALIDATIONS = {
 export class Audit {
   readonly deviceTlbs: DeviceTlbs;
   readonly fields: FieldChecks;
+  readonly live: LiveTables;
   private readonly updates: Updates;
   private readonly stages: Record<1 | 2, StageWatch<Leaf, TlbTagField>>;
   /** The ASIDs of stage 1 and the VMIDs of stage 2. */
@@ -53,10 +56,13 @@ export class Audit {
     const owner = untraced(context);
     watchConfiguration(auditor, caches);
     this.stages = { 1: watchStage(parts, 1), 2: watchStage(parts, 2) };
-    this.ids = {
-      1: new IdLedger(auditor, { noun: 'ASIDs', section: 'SMMUv3 §3.17', count: 2 ** features.asidBits }),
-      2: new IdLedger(auditor, { noun: 'VMIDs', section: 'SMMUv3 §3.17', count: 2 ** features.vmidBits }),
-    };
+    const { controls } = parts;
+    this.live = new LiveTables(auditor, () => (controls.streamTable ? [kinds.streamTable(controls.streamTable)] : []));
+    const asids = { noun: 'ASIDs', section: 'SMMUv3 §3.17', count: 2 ** features.asidBits };
+    const vmids = { ...asids, noun: 'VMIDs', count: 2 ** features.vmidBits };
+    const liveIds = { 1: this.live.ids(asids), 2: this.live.ids(vmids) };
+    const kinds = new Kinds(parts, liveIds);
+    this.ids = { 1: new IdLedger(auditor, asids, liveIds[1]), 2: new IdLedger(auditor, vmids, liveIds[2]) };
     this.combined = watchCombinedEntries(parts, owner);
     this.fields = new FieldChecks(parts);
     this.updates = new Updates(parts, owner);
@@ -93,12 +99,15 @@ export class Audit {
     this.updates.streams.clear();
     this.updates.contexts.clear();
     this.pageGroups.clear();
+    this.live.refresh();
   }
 
   /** A device's transaction has been translated, or refused. */
   served(transaction: Transaction, result: number | Fault): void {
     const { stream, context, stage1, stage2 } = transaction;
     if (result instanceof Fault) this.refused(transaction, result);
+    else if (!this.parts.features.coherent)
+      for (const entry of [stream, context, stage1, stage2]) if (entry) this.live.used(entry.provenance);
     if (!stream) return;
     const isNew = isFirstUse(stream);
     if (isNew) this.requireInvalidated('configuration');
@@ -141,10 +150,15 @@ export class Audit {
     const { StreamID, PRGIndex } = COMMANDS.CMD_PRI_RESP;
     const streamId = StreamID.get(words);
     if (name === 'CMD_PRI_RESP') this.pageGroups.answered(streamId, PRGIndex.get(words));
-    if (name === 'CMD_SYNC') this.updates.synchronized();
+    if (name === 'CMD_SYNC') {
+      this.updates.synchronized();
+      this.live.synchronized();
+    }
+    if (name.startsWith('CMD_TLBI')) this.live.invalidated(TLB);
     const isAll = name === 'CMD_CFGI_STE_RANGE' && COMMANDS[name].Range.get(words) === 31;
     this.unknownSinceReset.delete(isAll ? 'CMD_CFGI_ALL' : name);
     if (name.startsWith('CMD_CFGI')) {
+      this.live.invalidated(CONFIGURATION);
       const { streams, contexts } = configurationScopes(name, words);
       this.updates.invalidated(this.updates.streams, streams);
       this.updates.invalidated(this.updates.contexts, contexts);
@@ -186,6 +200,7 @@ export class Audit {
     const commands = Object.values(RESET_INVALIDATIONS);
     this.unknownSinceReset = new Set(commands.filter((name) => owed.boolean(name, this.unknownSinceReset.has(name))));
     this.pageGroups.persist(state);
+    if (state.restoring) this.live.restart();
   }
 
   private checkConfiguration({ stream, context }: Transaction): void {

@@ -26,7 +26,10 @@ export class CommandQueue extends Queue<typeof CMDQ> {
   ) {
     super(parts, 'CMDQ', CMDQ, 'cons');
     this.nextPass = parts.context.clock.timer(`${parts.context.id}.commands`, () => this.run());
-    parts.registers.onWrite(CMDQ_PROD, () => this.run());
+    parts.registers.onWrite(CMDQ_PROD, (write) => {
+      this.auditDoorbell(write.before(CMDQ_PROD.WR));
+      this.run();
+    });
   }
 
   run(): void {
@@ -43,6 +46,20 @@ export class CommandQueue extends Queue<typeof CMDQ> {
     state.child('nextPass', this.nextPass);
     this.delayed = state.boolean('delayed', this.delayed);
     this.commands.persist(state);
+  }
+
+  /** The commands from this index on have just been handed over. */
+  private auditDoorbell(from: number): void {
+    const { audit, registers, features, context } = this.parts;
+    if (!audit || !context.cpu.access || !this.enabled) return;
+    const added = this.wrap(registers.get(CMDQ_PROD.WR) - from);
+    if (added === 0 || added > Math.min(this.used, this.size)) return;
+    const queue = { name: 'command queue', cause: 'commands', section: 'SMMUv3 §3.21.2', coherent: features.coherent };
+    const beforeWrap = Math.min(added, this.size - (from % this.size));
+    const isVisible =
+      audit.live.queued('CMDQ_PROD', queue, this.addressOf(from), beforeWrap * COMMAND_BYTES) &&
+      audit.live.queued('CMDQ_PROD', queue, this.addressOf(0), (added - beforeWrap) * COMMAND_BYTES);
+    if (isVisible) audit.live.doorbell('CMDQ_PROD');
   }
 
   private consume(): void {
