@@ -1,6 +1,7 @@
 import { spawn } from 'node:child_process';
 import { once } from 'node:events';
 import { mkdirSync, readdirSync, readFileSync, readlinkSync, writeFileSync } from 'node:fs';
+import { connect } from 'node:net';
 import { join } from 'node:path';
 import { setTimeout } from 'node:timers/promises';
 import { afterAll, expect, test, vi } from 'vitest';
@@ -152,6 +153,43 @@ test("a user's own tests pass, skip, fail, time out and panic", async () => {
   expect(run.tests.filter(({ explanation }) => explanation)).toHaveLength(2);
   expect(missingFacts(released('linux'), { report: keysOf(JSON.parse(run.stdout)) })).toEqual([]);
   expect(run.status).toBe(1);
+});
+
+test('after a known panic the other tests get a new boot, and an entry that did not match is reported', async () => {
+  const tests = file('known.sh', '# @test [c] panics\n# @test [h] is mended\necho $1 >/proc/sysrq-trigger');
+  const entry = {
+    account: 'Made up.',
+    place: 'nowhere',
+    kernels: '6.0 or later',
+    failure: 'panicked: sysrq triggered',
+  };
+  const faults = [
+    { ...entry, id: 'present', tests: 'panics' },
+    { ...entry, id: 'gone', tests: 'is mended' },
+  ];
+  const list = file('known.json', JSON.stringify({ version: 1, faults }));
+  const run = await runLinux([...SMALL, '--test', tests, '--known', list, '--fail-fast']);
+  expectPassed(run, ['is mended']);
+  expect(run.known).toMatchObject([{ name: 'panics', status: 'failed', fault: { id: 'present' } }]);
+  expect(run.unmatched).toMatchObject([{ id: 'gone' }]);
+});
+
+test('a debugger holds a test past its time-out, and a run that skips all named tests fails', async () => {
+  const held = file('held.sh', '# @test is held\n# @timeout 5\nsleep 1; skip "the kernel has no such thing"');
+  const { child, result, printed } = start([...SMALL, '--test', held, '--gdb', '0']);
+  let stderr = '';
+  child.stderr.on('data', (bytes) => (stderr += bytes));
+  await expect.poll(() => stderr, { timeout: 300_000 }).toMatch(/target remote 127.0.0.1:\d+'/);
+  // In gdb's remote protocol: continue, interrupt, detach.
+  const stub = connect(Number(/127.0.0.1:(\d+)/.exec(stderr)[1]), '127.0.0.1').on('error', () => undefined);
+  stub.resume().write('$c#63');
+  await printed('Linux boots');
+  stub.write('\x03');
+  await setTimeout(5500);
+  stub.write('+$D#44');
+  const { status, stdout } = await result;
+  expect(stdout).toMatch(/^skip .*is held.*^FAIL .*tested nothing.*^ +1 +the kernel has no such.*--kernel-source/ms);
+  expect(status).toBe(1);
 });
 
 test('--thorough boots each variant, here of a --kernel with no modules, with and without /dev/mem', async () => {
