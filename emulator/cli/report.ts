@@ -30,6 +30,7 @@ const UNFINISHED: TestResult = {
 };
 /** Between two drafts of the JUnit file, as a multiple of the time that the last one took. */
 const DRAFT_REST = 20;
+const MAX_REPEATED_LINES = 5;
 
 export class Report {
   readonly tests: TestResult[] = [];
@@ -55,7 +56,14 @@ export class Report {
     const message = messageOf(test);
     const reason = status === 'skipped' && message ? ` (${message})` : '';
     this.say(oneLine(`${MARKS[status]}  ${suiteOf(test)}: ${name}${reason}`));
-    if (status === 'failed') for (const text of [output, message]) if (text) this.say(indent(text.trimEnd(), 6));
+    if (status !== 'failed') return;
+    // A module that does not compile fails many tests, with pages of the same errors.
+    const first = this.tests.find((each) => each.status === 'failed' && messageOf(each) === message);
+    const isRepeat = first && first !== test && message.split('\n').length > MAX_REPEATED_LINES;
+    const shown = isRepeat
+      ? `${message.split('\n', 1)[0]}\n(the rest is as for "${oneLine(first.name)}" above)`
+      : message;
+    for (const text of [output, shown]) if (text) this.say(indent(text.trimEnd(), 6));
   }
 
   addFindings(findings: readonly Finding[]): void {
@@ -77,7 +85,7 @@ export class Report {
   }
 
   addNote(text: string): void {
-    this.notes.push(text);
+    if (!this.notes.includes(text)) this.notes.push(text);
   }
 
   get failed(): boolean {

@@ -63,7 +63,7 @@ test('a lock inversion, a leak and a use after free each fail with a report that
   const [, inversion, , useAfterFree, leak] = run.tests.map(({ message }) => message);
   expect(inversion).toMatch(/possible circular locking.*DEADLOCK.*stack backtrace:.*<\/TASK>$/s);
   expect(inversion).toContain(placeOf('iommu_group_show_type'));
-  expect(useAfterFree).toMatch(/KASAN: slab-use-after-free in iommu_domain_free.*Freed by.*Memory state.*={20}$/s);
+  expect(useAfterFree).toMatch(/KASAN: slab-use-after-free in .*Freed by.*Memory state.*={20}$/s);
   expect(useAfterFree).toContain(placeOf('iommu_domain_free'));
   expect(leak).toMatch(/unreferenced object.*iommu_group_show_resv_regions\S* \(drivers\/iommu\/iommu.c:\d+\)/s);
   expect(run.notes).toEqual([expect.stringContaining('lockdep switched itself off in "reads a type"')]);

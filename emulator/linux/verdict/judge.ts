@@ -60,6 +60,8 @@ export class Judge {
     private readonly machine: Machine,
     faults: readonly KnownFault[],
     private readonly tally: Tally,
+    /** Hears of an entry that would have matched on another version of Linux. */
+    private readonly onLookalike: (fault: KnownFault) => void,
   ) {
     this.iommus = machine.describe().iommus;
     this.faults = faults.filter((fault) => !fault.iommu || this.iommus.some(({ id }) => this.isOn(fault, id)));
@@ -121,18 +123,21 @@ export class Judge {
 
   /** The first entry that fits. All that do have matched. */
   private match(fits: (fault: KnownFault) => boolean): KnownFault | undefined {
-    const faults = this.faults.filter((fault) => this.applies(fault) && fits(fault));
+    const fitting = this.faults.filter((fault) => this.hasArguments(fault) && fits(fault));
+    const faults = fitting.filter((fault) => this.applies(fault));
     for (const fault of faults) this.tally.matched.add(fault);
+    if (faults.length === 0) fitting.forEach(this.onLookalike);
     return faults.at(0);
   }
 
   private applies(fault: KnownFault): boolean {
+    const release = this.kernel?.release ?? '';
+    return this.hasArguments(fault) && fault.kernels.some((range) => includesRelease(range, release));
+  }
+
+  private hasArguments(fault: KnownFault): boolean {
     const { kernel } = this;
-    return (
-      kernel !== undefined &&
-      fault.kernels.some((range) => includesRelease(range, kernel.release)) &&
-      (fault.arguments ?? []).every((wanted) => isInForce(wanted, kernel.arguments))
-    );
+    return kernel !== undefined && (fault.arguments ?? []).every((wanted) => isInForce(wanted, kernel.arguments));
   }
 
   private fitsMessage(fault: KnownFault, rule: string, iommu: string, message: () => string): boolean {

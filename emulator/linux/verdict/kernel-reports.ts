@@ -106,7 +106,11 @@ export function findReports<Line extends LogLine>(
     // A kernel that dies of a corrupted list says why before the `cut here`.
     const before = start > from && checkerOf(lines[start - 1].text)?.checker === 'debug-list' ? [lines[start - 1]] : [];
     const heading = [...before, ...lines.slice(start + 1, at), ...after, lines[at]];
-    const own = [...before, ...lines.slice(start, at + 1), ...lines.slice(at + 1, end).filter((line) => !isForeign(line))];
+    const own = [
+      ...before,
+      ...lines.slice(start, at + 1),
+      ...lines.slice(at + 1, end).filter((line) => !isForeign(line)),
+    ];
     const title = heading.map(({ text }) => text).join(' ');
     const text = own.map((line) => line.text).join('\n');
     const problem = { kind: 'report', title, text, checker: checkerOf(title)?.checker } as const;

@@ -73,6 +73,15 @@ test.each([
   expect([verdicts.failed, known, tally.unmatched, announced.length]).toEqual([true, [], [], 1]);
 });
 
+test('on another version, a note points to the entry', () => {
+  const { find, end, notes } = boot(FINDING, { release: '6.13.1' });
+  find();
+  end('one');
+  expect(notes).toEqual([
+    expect.stringContaining('looks like the known fault old, but that is listed only for 6.12.x'),
+  ]);
+});
+
 test('a new bug does not fold into a known finding', () => {
   const { find, end, known, sanitizer } = boot(FINDING);
   find();

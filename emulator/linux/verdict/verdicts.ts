@@ -25,7 +25,7 @@ export interface VerdictListener {
   /** At the end of a boot: those that are not known, with their final counts. */
   onFindings(findings: readonly Finding[]): void;
   onKnown(known: Known): void;
-  /** What limits the worth of the results. */
+  /** What helps to read the results, or limits their worth. */
   onNote(text: string): void;
 }
 
@@ -45,7 +45,12 @@ export class Verdicts {
     tally: Tally,
     private readonly listener: VerdictListener,
   ) {
-    this.judge = new Judge(machine, known, tally);
+    this.judge = new Judge(machine, known, tally, ({ id, kernels, origin }) => {
+      const versions = kernels.map(({ text }) => text).join(', ');
+      listener.onNote(
+        `A problem looks like the known fault ${id}, but that is listed only for ${versions}, at ${origin}.`,
+      );
+    });
     machine.sanitizer.events.subscribe((finding) => {
       if (!this.judge.mayExcuse(finding)) this.announce(finding);
     });
