@@ -33,6 +33,7 @@ interface LinuxFlags extends MachineFlags, MonitorFlags, ReportFlags, ShardFlags
   readonly timeout?: number;
   readonly cpus?: number;
   readonly console?: boolean;
+  readonly coverage?: string;
   readonly known?: string[];
   readonly gdb?: number;
   readonly qemuArg?: string[];
@@ -83,6 +84,7 @@ export function addLinuxCommand(program: Command): void {
       "the longest that one boot may last; 900 unless given, more with the kernel's checkers, no limit for --shell",
       seconds,
     )
+    .option('--coverage <FILE>', "write which lines of the IOMMU and VFIO drivers ran, in lcov's format")
     .option('--console', "copy the guest's console to standard error")
     .addHelpText(
       'after',
@@ -165,12 +167,17 @@ async function linux(spec: string, flags: LinuxFlags): Promise<void> {
   const trace = flags.trace === undefined ? undefined : await traceFile(flags.trace, true);
   const monitor = await startMonitor(flags);
   const kernel = await chooseKernel(base.platform.cpu, flags);
+  const covered =
+    flags.coverage === undefined
+      ? undefined
+      : await (await import('./coverage.js')).coverageFile(flags.coverage, kernel, base);
   const unmatched = await runBoots(shares, {
     machine: spec,
     machineOptions: options,
     kernel,
     work,
     known,
+    coverage: covered?.coverage,
     load: await resolveLoads(kernel, flags.load ?? []),
     add: flags.add ?? [],
     append: flags.append ?? [],
@@ -199,6 +206,7 @@ async function linux(spec: string, flags: LinuxFlags): Promise<void> {
     onNote: (text) => report.addNote(text),
   });
   report.addUnmatched(unmatched);
+  report.coverage = covered?.finish();
   const hasNamedTests = flags.test !== undefined && shares.some(({ tests }) => tests.length > 0);
   const failure = hasNamedTests ? nothingTested(base.name, [...report.tests, ...report.known]) : undefined;
   if (failure && !report.failed) report.add(failure);

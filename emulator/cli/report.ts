@@ -2,6 +2,7 @@
 import { lstatSync } from 'node:fs';
 import type { Command } from 'commander';
 import type { Finding } from '../../iommu/common/sanitizer.js';
+import { formatShares, type Share } from '../linux/coverage/summary.js';
 import type { FaultSummary, Known, TestResult } from '../util/test-result.js';
 import { junitOf } from './junit.js';
 import type { MachineFlags } from './machine-options.js';
@@ -35,6 +36,7 @@ const MAX_REPEATED_LINES = 5;
 export class Report {
   readonly tests: TestResult[] = [];
   readonly known: Known[] = [];
+  coverage: Share[] | undefined;
   private readonly unmatched: FaultSummary[] = [];
   private readonly notes: string[] = [];
   private readonly findings: Finding[] = [];
@@ -94,10 +96,11 @@ export class Report {
 
   /** Prints and writes the totals, and returns the exit status. */
   finish(): number {
-    const { tests, findings, known, unmatched, notes, flags } = this;
+    const { tests, findings, known, unmatched, notes, coverage, flags } = this;
     const [passed, failed, skipped] = (['passed', 'failed', 'skipped'] as const).map((status) => count(tests, status));
     if (flags.junit !== undefined) writeOutput(flags.junit, this.junit());
-    if (flags.json) printJson({ passed, failed, skipped, tests, findings, known, unmatched, notes });
+    if (flags.json) printJson({ passed, failed, skipped, tests, findings, known, unmatched, notes, coverage });
+    if (coverage) this.tell(`\n${formatShares(coverage)}`);
     if (skipped > 0) this.say(['\nSkipped:', ...skipSummary(tests)].join('\n'));
     const accounts = new Set(known.map(({ fault }) => indent(accountOf(fault), 2)));
     if (accounts.size > 0) this.say(['\nKnown faults, which do not fail the run:', ...accounts].join('\n'));

@@ -22,7 +22,8 @@ export type Variant = Description['linux']['variants'][number];
 /** A variant, or the machine as it is, and the tests to run on it. */
 export type Boot = Share<Variant | undefined, GuestTest>;
 
-type Passed = 'kernel' | 'work' | 'load' | 'add' | 'timeoutS' | 'gdb' | 'qemuArguments' | 'onConsole' | 'onWarning';
+type Passed =
+  'kernel' | 'work' | 'load' | 'add' | 'coverage' | 'timeoutS' | 'gdb' | 'qemuArguments' | 'onConsole' | 'onWarning';
 
 /** `machineOptions`, `append` and `cpus` hold in every variant, whatever it says itself. */
 export interface BootsOptions extends Pick<RunOptions, Passed>, VerdictListener {

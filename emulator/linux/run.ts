@@ -3,6 +3,7 @@ import { basename } from 'node:path';
 import { InputError } from '../../devices/core/errors.js';
 import type { Machine } from '../machine/machine.js';
 import { unixScript } from '../util/text-file.js';
+import type { Coverage } from './coverage/index.js';
 import { Cpio } from './image/cpio.js';
 import { isElf } from './kernel/elf.js';
 import { type BootOptions, Guest, GuestEnded, type Peer } from './guest/guest.js';
@@ -61,6 +62,8 @@ export interface RunOptions extends Pick<BootOptions, 'timeoutS' | 'gdb' | 'qemu
   readonly cpus: number;
   readonly el2?: boolean;
   readonly peer?: Peer;
+  /** Gets the code that has run, after each test. */
+  readonly coverage?: Coverage;
   readonly monitor?: GuestMonitor;
   /** Asked before each test. */
   shouldStop?(): boolean;
@@ -114,6 +117,7 @@ class Run {
         archive,
         kernel: kernel.image,
         symbols: kernelSymbols(kernel),
+        coverage: options.coverage !== undefined,
         kernelArguments: kernelArguments(machine, options),
       });
       if (work.kind === 'tests') return await this.runTests(prepared);
@@ -122,6 +126,7 @@ class Run {
       return [];
     } finally {
       unwatch?.();
+      if (guest.executedCode?.overflowed) options.onWarning('too much code has run to follow: the coverage is too low');
       guest.close();
       await machine.sanitizer.settled();
     }
@@ -144,6 +149,7 @@ class Run {
     }
     const problems = await this.withSymbols(found);
     await this.machine.sanitizer.settled();
+    this.options.coverage?.add(guest.executedCode?.take() ?? [], guest.modules.takeRecent());
     const explanation = (problems.length > 0 && accesses.text()) || undefined;
     accesses.clear();
     guest.startTest();

@@ -2,11 +2,11 @@
 import { writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { formatSize, MiB } from '../../../devices/core/bits.js';
-import { InputError, messageOf } from '../../../devices/core/errors.js';
+import { InputError, messageOf, MissingToolError } from '../../../devices/core/errors.js';
 import { temporaryFolder } from '../../util/cleanup.js';
 import { LastAccesses } from '../../explain/incidents.js';
 import type { Machine } from '../../machine/machine.js';
-import type { KernelSymbols } from '../symbols/index.js';
+import type { KernelSymbols, LoadedModules } from '../symbols/index.js';
 import { Agent, type Job } from './agent.js';
 import { GuestConsole } from './console.js';
 import type { Debugger } from './debugger.js';
@@ -124,6 +124,10 @@ export class Guest {
     this.failure.catch(() => undefined);
   }
 
+  get modules(): LoadedModules {
+    return this.agent.modules;
+  }
+
   get log(): KernelLog {
     return this.agent.log;
   }
@@ -168,6 +172,9 @@ export class Guest {
       gdb: gdb && { ...gdb, onHalt: (halted: boolean) => this.stopwatch.setStopped(halted) },
       exchange: (message: Buffer) => agent.exchange(message),
     };
+    if (options.coverage && context.plugin === undefined) {
+      throw new MissingToolError('--coverage needs our plugin, and QEMU runs without it.');
+    }
     const hardware = this.peer?.(folder) ?? (await connectModels(machine, context));
     this.clock = hardware.clock;
     this.executedCode = hardware.executedCode;

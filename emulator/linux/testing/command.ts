@@ -6,6 +6,7 @@ import { text } from 'node:stream/consumers';
 import type { Finding } from '../../../iommu/common/sanitizer.js';
 import type { FaultSummary, Known, TestResult } from '../../util/test-result.js';
 import { COMMAND } from '../../util/testing/command.js';
+import type { Share } from '../coverage/index.js';
 import { BOOT_TEST, LEAK_TEST } from '../verdict/names.js';
 
 export interface LinuxRun {
@@ -19,6 +20,7 @@ export interface LinuxRun {
   readonly known: Known[];
   readonly unmatched: FaultSummary[];
   readonly notes: string[];
+  readonly coverage?: Share[];
   readonly stdout: string;
   readonly stderr: string;
 }
@@ -30,7 +32,7 @@ export async function runLinux(args: readonly string[]): Promise<LinuxRun> {
   });
   const [stdout, stderr] = await Promise.all([text(child.stdout), text(child.stderr), once(child, 'close')]);
   assert.ok(stdout, `iommulab linux ended with status ${child.exitCode} and no results:\n${stderr}`);
-  const { tests, findings, known, unmatched, notes } = JSON.parse(stdout) as LinuxRun;
+  const { tests, findings, known, unmatched, notes, coverage } = JSON.parse(stdout) as LinuxRun;
   const named = (status: TestResult['status']): string[] =>
     tests.filter((test) => test.status === status).map(({ name }) => name);
   const passed = named('passed').filter((name) => name !== BOOT_TEST && name !== LEAK_TEST);
@@ -44,6 +46,7 @@ export async function runLinux(args: readonly string[]): Promise<LinuxRun> {
     known,
     unmatched,
     notes,
+    coverage,
     stdout,
     stderr,
   };
