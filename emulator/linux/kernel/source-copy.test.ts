@@ -85,6 +85,11 @@ test("a copy shares equal files with Debian's source, and never writes to those"
   write('linux', { 'drivers/b.c': 'mine' });
   await copySource(at('linux'), 'copy', at('debian'));
   expect([read(copy, 'drivers/b.c'), read(at('debian'), 'drivers/b.c')]).toEqual(['mine', 'b']);
+
+  writeFileSync(at('debian/Makefile'), 'edited');
+  utimesSync(at('debian/Makefile'), new Date(), new Date(Date.now() + 1000));
+  await copySource(at('linux'), 'copy', at('debian'));
+  expect(read(copy, 'Makefile')).toBe(TREE.Makefile);
 });
 
 test("UAPI headers lose the kernel's annotations, and their folder changes only with them", async () => {

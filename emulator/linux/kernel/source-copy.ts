@@ -25,7 +25,7 @@ import { statsOf } from '../../util/files.js';
 import { cachePath } from '../../util/paths.js';
 import { cached, readIfThere, withLock } from '../tools/cache.js';
 import { walk } from '../tools/relocate.js';
-import { progress } from '../tools/run.js';
+import { progress, run } from '../tools/run.js';
 import { LINK, listSource, type Listing } from './source-files.js';
 
 /** The listing that a copy was last made from. It is missing while the copy changes. */
@@ -90,6 +90,11 @@ function update(source: string, listing: Listing, copy: string, earlierText: str
   }
 }
 
+/** Whether someone has edited a file of Debian's source that the copy shares. */
+async function sharesAnEdit(copy: string): Promise<boolean> {
+  return (await run('find', [copy, '-type', 'f', '-newer', join(copy, LISTING_FILE), '-links', '+1'])) !== '';
+}
+
 /** Brings the copy in a cache entry up to date, and returns its path. `debian` is a tree to share files with. */
 export async function copySource(source: string, entry: string, debian?: string): Promise<string> {
   return withLock(`${entry}-update`, async () => {
@@ -101,7 +106,8 @@ export async function copySource(source: string, entry: string, debian?: string)
       return Promise.resolve(writeListing(partial, text));
     });
     const copy = cachePath(entry);
-    const earlierText = readIfThere(join(copy, LISTING_FILE)).toString();
+    let earlierText = readIfThere(join(copy, LISTING_FILE)).toString();
+    if (earlierText && (await sharesAnEdit(copy))) earlierText = '';
     if (earlierText !== text) {
       update(source, listing, copy, earlierText);
       writeListing(copy, text);
