@@ -1,11 +1,12 @@
 /** Each test kernel on a plain QEMU, with none of our hardware. */
 import { execFileSync, spawnSync } from 'node:child_process';
-import { mkdirSync, symlinkSync, writeFileSync } from 'node:fs';
-import { join } from 'node:path';
-import { afterAll, expect, test } from 'vitest';
+import { mkdirSync, readFileSync, rmSync, symlinkSync, utimesSync, writeFileSync } from 'node:fs';
+import { dirname, join } from 'node:path';
+import { afterAll, expect, onTestFinished, test } from 'vitest';
 import { temporaryFolder } from '../../util/cleanup.js';
 import { buildGuestModule } from './guest-module.js';
 import { compileGuestProgram, findQemu } from '../tools/index.js';
+import { KernelBuildError } from './kbuild.js';
 import { testKernel } from './test-kernel.js';
 
 const home = temporaryFolder();
@@ -51,7 +52,7 @@ test.each([
   writeFileSync(at('init.c'), INIT);
   writeFileSync(at('module/probe.c'), MODULE);
   writeFileSync(at('module/Kbuild'), 'obj-m := probe.o\n');
-  // Outside the cache, a tree counts as a user's, and its compiler has to be found.
+  // A build tree may be named by a symbolic link.
   symlinkSync(kernel.buildTree, at('tree'));
   const module = await buildGuestModule(arch, at('module'), name === 'arm64-16k' ? at('tree') : kernel);
   const init = await compileGuestProgram(arch, [at('init.c')]);
@@ -73,4 +74,31 @@ test.each([
   expect(stdout).toContain(`page ${pageSize} cpus 2 iommufd 1 module 0`);
   expect(stdout).toContain('reboot: Power down');
   expect(status).toBe(0);
+});
+
+test("a user's tree is built with its changes, and a mistake in it is shown in the compiler's words", async () => {
+  const source = join(home.path, 'my linux');
+  execFileSync('cp', ['-a', (await testKernel('amd64')).source, source]);
+  mkdirSync(join(source, 'include/config'));
+  const file = join(source, 'drivers/iommu/iommu.c');
+  const original = readFileSync(file, 'utf8');
+  const build = (text) => {
+    writeFileSync(file, text);
+    utimesSync(file, 0, 0);
+    return testKernel('amd64', { source });
+  };
+
+  const kernel = await build(original.replace('Default domain type', 'Changed domain type'));
+  onTestFinished(() => rmSync(dirname(dirname(dirname(kernel.image))), { recursive: true }));
+  expect(readFileSync(kernel.vmlinux).includes('Changed domain type')).toBe(true);
+  const broken = build(`${original}int mistake = nothing;\n`);
+  await expect(broken).rejects.toThrow(KernelBuildError);
+  await expect(broken).rejects.toThrow(/drivers\/iommu\/iommu\.c:\d+:\d+: error: .nothing. undeclared/);
+});
+
+test('an option of --kconfig that Kconfig drops stops the build', async () => {
+  await testKernel('arm64');
+  await expect(testKernel('arm64', { kconfig: ['CONFIG_INTEL_IOMMU=y'] })).rejects.toThrow(
+    /CONFIG_INTEL_IOMMU is n, not y; it depends on .*X86/,
+  );
 });

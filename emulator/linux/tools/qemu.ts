@@ -1,7 +1,9 @@
-import { basename, dirname, join, resolve } from 'node:path';
+import { basename, dirname, join, relative, resolve } from 'node:path';
 import { MissingToolError, messageOf } from '../../../devices/core/errors.js';
 import { isFolder } from '../../util/files.js';
+import { cachePath } from '../../util/paths.js';
 import { ARCHES, hostArch, type Arch } from './arch.js';
+import { cached } from './cache.js';
 import { hostPrograms } from './debian.js';
 import { isProgram, run, which, type Tool } from './run.js';
 
@@ -35,8 +37,15 @@ function chosenQemu(setting: string, arch: Arch): string {
 async function debianQemu(arch: Arch): Promise<Tool> {
   const packages = [...new Set(Object.values(ARCHES).map((names) => names.qemuPackage))];
   const root = await hostPrograms({ packages, backports: true });
+  const command = join(root, 'usr/bin', ARCHES[arch].qemu);
+  // What is unpacked never changes, so it is checked once.
+  await cached(`${relative(cachePath(), root)}-checked`, async () => {
+    const objection = await objectionTo(command);
+    if (!objection) return;
+    throw new MissingToolError(`Debian's ${command} ${objection}. Set IOMMULAB_QEMU to QEMU ${OLDEST} or later.`);
+  });
   return {
-    command: join(root, 'usr/bin', ARCHES[arch].qemu),
+    command,
     args: ['usr/share/qemu', 'usr/share/seabios', 'usr/lib/ipxe/qemu'].flatMap((folder) => ['-L', join(root, folder)]),
     env: { QEMU_MODULE_DIR: join(root, 'usr/lib', ARCHES[hostArch()].triplet, 'qemu') },
   };
