@@ -35,6 +35,8 @@ export const RIGHT_RULES = {
 export interface BugRecord {
   readonly id: string;
   readonly iommu: keyof typeof TARGETS;
+  /** Which of Debian's kernels it is put into. The default is `stable`. */
+  readonly kernelSource?: 'backports';
   readonly file: string;
   readonly function: string;
   readonly edit: Edit | readonly Edit[];
@@ -42,8 +44,3 @@ export interface BugRecord {
 }
 
 export const RECORDS = JSON.parse(readFileSync(new URL('records.json', import.meta.url), 'utf8')) as BugRecord[];
-
-/** QEMU's CPU has no data cache, so a missing clean leaves no trace. */
-export function isCounted({ kind }: BugRecord): boolean {
-  return kind !== 'missing-cache-clean';
-}

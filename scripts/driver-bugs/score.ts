@@ -10,9 +10,10 @@ import { cachePath } from '../../emulator/util/paths.js';
 import { setUp } from '../setup.js';
 import { changedTestKernel } from './changed-kernel.js';
 import { applyEdits } from './edit.js';
-import { isCounted, RECORDS, RIGHT_RULES, TARGETS, type BugRecord } from './records.js';
+import { RECORDS, RIGHT_RULES, TARGETS, type BugRecord } from './records.js';
 
-type Iommu = BugRecord['iommu'];
+/** An IOMMU with one of Debian's kernels. */
+type Target = Pick<BugRecord, 'iommu' | 'kernelSource'>;
 type Result = Pick<LinuxRun, 'status' | 'failed' | 'findings' | 'tests'>;
 
 const STEPS = ['build', 'clean', 'bugs', 'peer', 'seeds', 'table'];
@@ -29,14 +30,18 @@ if (!steps.every((step) => STEPS.includes(step))) command.error(`the steps are $
 
 const resultPath = (name: string): string => cachePath('driver-bugs', `${name}.json`);
 
+function nameOf({ iommu, kernelSource }: Target, name: string = iommu): string {
+  return kernelSource ? `${name}-${kernelSource}` : name;
+}
+
 function stored(name: string): Result | undefined {
   return existsSync(resultPath(name)) ? (JSON.parse(readFileSync(resultPath(name), 'utf8')) as Result) : undefined;
 }
 
-async function imageWith({ iommu, file, function: name, edit }: BugRecord): Promise<string> {
+async function imageWith({ iommu, kernelSource, file, function: name, edit }: BugRecord): Promise<string> {
   const { kernel } = TARGETS[iommu];
-  const source = readFileSync(join((await testKernel(kernel)).source, file), 'utf8');
-  return changedTestKernel(kernel, file, applyEdits(source, name, [edit].flat()));
+  const source = readFileSync(join((await testKernel(kernel, { source: kernelSource })).source, file), 'utf8');
+  return changedTestKernel(kernel, file, applyEdits(source, name, [edit].flat()), { source: kernelSource });
 }
 
 function store(name: string, run: Result): void {
@@ -46,27 +51,27 @@ function store(name: string, run: Result): void {
 
 /** The same command for every kernel of a board. */
 async function boot(
-  iommu: Iommu,
+  { iommu, kernelSource }: Target,
   image?: string,
   board: string = TARGETS[iommu].boards[0],
   ...more: string[]
 ): Promise<Result> {
-  const clean = await testKernel(TARGETS[iommu].kernel);
+  const clean = await testKernel(TARGETS[iommu].kernel, { source: kernelSource });
   const files = ['--kernel', image ?? clean.image, '--modules', clean.modules, '--kernel-build', clean.buildTree];
   return runLinux([board, '--thorough', '--fail-fast', ...files, ...more]);
 }
 
 /** The guest tests that can run on QEMU's own IOMMU and devices. */
-async function bootOnPeer(iommu: 'smmuv3' | 'vtd', image?: string): Promise<Result> {
-  const clean = await testKernel(TARGETS[iommu].kernel);
+async function bootOnPeer(iommu: 'smmuv3' | 'vtd', source?: string, image?: string): Promise<Result> {
+  const clean = await testKernel(TARGETS[iommu].kernel, { source });
   const tests = await runOnPeer(iommu, { kernel: image ?? clean.image, modules: clean.modules });
   const failed = tests.filter(({ status }) => status === 'failed').map(({ name }) => name);
   return { status: failed.length > 0 ? 1 : 0, failed, findings: [], tests };
 }
 
 /** A run counts only beside a clean kernel's that passed. */
-function counting(prefix: string, { id, iommu }: BugRecord): Result | undefined {
-  return stored(`${prefix}clean-${iommu}`)?.status === 0 ? stored(`${prefix}${id}`) : undefined;
+function counting(prefix: string, record: BugRecord): Result | undefined {
+  return stored(`${prefix}clean-${nameOf(record)}`)?.status === 0 ? stored(`${prefix}${record.id}`) : undefined;
 }
 
 function verdictOf({ status, findings, failed }: Result): string {
@@ -85,15 +90,13 @@ function printTable(): void {
     const explained = caught && run.findings.some(({ rule }) => right.includes(rule));
     const verdict = !run ? 'no run beside a clean one' : caught ? verdictOf(run) : 'missed';
     return {
-      record,
       caught,
       explained,
       line: `| ${record.id} | ${verdict} | ${explained ? 'yes' : 'no'} | ${onPeer ?? ''} |`,
     };
   });
-  const counted = rows.filter(({ record }) => isCounted(record));
   const share = (key: 'caught' | 'explained'): string =>
-    `${counted.filter((row) => row[key]).length} of ${counted.length}`;
+    `${rows.filter((row) => row[key]).length} of ${rows.length}`;
   console.log(
     [
       "| bug | caught by | right cause | on QEMU's IOMMU |",
@@ -104,21 +107,22 @@ function printTable(): void {
   console.log(`\n${share('caught')} caught, ${share('explained')} by a finding that names the right cause.`);
 }
 
-async function score(iommu: Iommu): Promise<void> {
-  const own = records.filter((record) => record.iommu === iommu);
+async function score(target: Target): Promise<void> {
+  const { iommu, kernelSource } = target;
+  const own = records.filter((record) => nameOf(record) === nameOf(target));
   if (steps.includes('build')) for (const record of own) console.error(`${record.id}: ${await imageWith(record)}`);
-  if (steps.includes('clean')) store(`clean-${iommu}`, await boot(iommu));
-  if (steps.includes('bugs')) for (const record of own) store(record.id, await boot(iommu, await imageWith(record)));
+  if (steps.includes('clean')) store(`clean-${nameOf(target)}`, await boot(target));
+  if (steps.includes('bugs')) for (const record of own) store(record.id, await boot(target, await imageWith(record)));
   if (steps.includes('peer') && (iommu === 'smmuv3' || iommu === 'vtd')) {
-    store(`peer-clean-${iommu}`, await bootOnPeer(iommu));
-    for (const record of own) store(`peer-${record.id}`, await bootOnPeer(iommu, await imageWith(record)));
+    store(`peer-clean-${nameOf(target)}`, await bootOnPeer(iommu, kernelSource));
+    for (const record of own) store(`peer-${record.id}`, await bootOnPeer(iommu, kernelSource, await imageWith(record)));
   }
   for (const board of steps.includes('seeds') ? TARGETS[iommu].boards : []) {
     for (const seed of SEEDS)
-      store(`${board}-seed-${seed}`, await boot(iommu, undefined, board, '--cpus', '2', '--seed', `${seed}`));
+      store(`${nameOf(target, board)}-seed-${seed}`, await boot(target, undefined, board, '--cpus', '2', '--seed', `${seed}`));
   }
 }
 
 setUp();
-for (const iommu of new Set(records.map((record) => record.iommu))) await score(iommu);
+for (const target of new Map(records.map((record) => [nameOf(record), record])).values()) await score(target);
 if (steps.includes('table')) printTable();
