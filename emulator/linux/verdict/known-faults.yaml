@@ -13,3 +13,23 @@ faults:
     rule: stale-tlb
     message: has become present with no invalidation since. CAP.CM is set
     count: 2
+  - id: smmuv3-stream-table-without-barrier
+    account: >-
+      A new level 2 stream table is filled and its level 1 descriptor stored with no barrier between, while the SMMU is
+      enabled and may read both. Linux 7.3.6 adds a dma_wmb() there.
+    place: arm_smmu_write_strtab_l1_desc() in drivers/iommu/arm/arm-smmu-v3/arm-smmu-v3.c
+    kernels: 6.12 to 7.3.5
+    iommu: smmuv3
+    rule: missing-barrier
+    message: A write to the L1STD at * lets hardware read the table of STEs at * No barrier stands between them
+    stack: { function: [arm_smmu_init_l2_strtab, arm_smmu_probe_device] }
+  - id: smmuv3-cd-table-without-barrier
+    account: >-
+      A new level 2 table of CDs is zeroed and its level 1 descriptor stored with no barrier between, while the stream
+      uses the level 1 table. Linux 7.3.6 adds a dma_wmb() there.
+    place: arm_smmu_write_cd_l1_desc() in drivers/iommu/arm/arm-smmu-v3/arm-smmu-v3.c
+    kernels: 6.12 to 7.3.5
+    iommu: smmuv3
+    rule: missing-barrier
+    message: A write to the L1CD at * lets hardware read the table of CDs at
+    stack: { function: arm_smmu_alloc_cd_ptr }
