@@ -12,7 +12,7 @@ import type { Finding } from '../common/sanitizer.js';
 
 const MAX_STACKS_OF_A_CAUSE = 64;
 const MAX_LINES_OF_A_CAUSE = 4;
-const FRAMES_SHOWN = 12;
+const FRAMES_SHOWN = 16;
 
 export interface Blame {
   /** What the code did there, as a heading for its stack: `the store that changed the descriptor`. */

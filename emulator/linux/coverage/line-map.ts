@@ -2,12 +2,15 @@
  * Which lines each piece of code stands for, in the IOMMU and VFIO drivers. The first instruction of every function
  * tells whether the function is theirs. Then each of its instructions is looked up, with the calls through which it was
  * inlined, so a line that only calls `writel` has code too. That takes seconds, and is kept in the cache.
+ *
+ * Code that the compiler adds between blocks has no line of its own, and seems to go on with the line before it. So what
+ * follows a jump without a change of line is left out, or it would make an error return look as if it had run.
  */
 import { readdirSync, readFileSync, rmSync, statSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import type { Frame } from '../../../devices/core/frame.js';
 import { cachePath } from '../../util/paths.js';
-import { type CodeSection, type FunctionSymbol, instructionAddresses } from '../symbols/binutils.js';
+import { type CodeSection, type FunctionSymbol, type Instruction, instructionsIn } from '../symbols/binutils.js';
 import type { ObjectFile } from '../symbols/object-file.js';
 import { compareAddresses, lastAtOrBelow } from '../symbols/symbol-table.js';
 import { cached, digest } from '../tools/cache.js';
@@ -18,7 +21,7 @@ export const COVERED_FOLDERS = ['drivers/iommu/', 'drivers/vfio/'];
 const CACHE_FOLDER = 'line-maps';
 const CACHE_LIFETIME_MS = 7 * 24 * 60 * 60 * 1000;
 /** Changes with what the cache holds. */
-const CACHE_VERSION = 1;
+const CACHE_VERSION = 2;
 /** Disassembling the code between two functions that are this near costs less than starting objdump again. */
 const MAX_GAP = 0x40000n;
 /** So many instructions are looked up at once, which bounds the memory that their frames take. */
@@ -67,7 +70,7 @@ function partsAround(functions: readonly FunctionSymbol[]): { part: CodeSection;
   });
 }
 
-async function coveredInstructions(object: ObjectFile): Promise<{ section: string; address: bigint; end: bigint }[]> {
+async function coveredInstructions(object: ObjectFile): Promise<(Instruction & { section: string; end: bigint })[]> {
   const all = object.listing.functions.filter(({ size }) => size > 0);
   const entries = await object.lookUp(all);
   const functions = all
@@ -75,11 +78,11 @@ async function coveredInstructions(object: ObjectFile): Promise<{ section: strin
     .sort((a, b) => a.section.localeCompare(b.section) || compareAddresses(a.address, b.address));
   const instructions = [];
   for (const { part, own } of partsAround(functions)) {
-    const addresses = await instructionAddresses(object.arch, object.path, part);
-    for (const [index, address] of addresses.entries()) {
+    const code = await instructionsIn(object.arch, object.path, part);
+    for (const [index, { address, leaves }] of code.entries()) {
       const limit = endOf(own[lastAtOrBelow(own, address, (each) => each.address)]);
-      const next = addresses.at(index + 1) ?? limit;
-      if (address < limit) instructions.push({ section: part.name, address, end: next < limit ? next : limit });
+      const next = code.at(index + 1)?.address ?? limit;
+      if (address < limit) instructions.push({ section: part.name, address, leaves, end: next < limit ? next : limit });
     }
   }
   return instructions;
@@ -96,17 +99,17 @@ async function readMap(object: ObjectFile): Promise<StoredMap> {
     return [number];
   };
   const instructions = await coveredInstructions(object);
-  let reached: bigint | undefined;
+  let previous: { section: string; end: bigint; lines: string; leaves: boolean } | undefined;
   for (let first = 0; first < instructions.length; first += BATCH) {
     const batch = instructions.slice(first, first + BATCH);
     for (const [index, frames] of (await object.lookUp(batch)).entries()) {
-      const { section, address, end } = batch[index];
+      const { section, address, end, leaves } = batch[index];
       const lines = frames.flatMap(numberOf);
-      const last = map.spans.at(-1);
-      if (address === reached && last?.[0] === section && String(last[3]) === String(lines)) {
-        last[2] += Number(end - address);
-      } else map.spans.push([section, String(address), Number(end - address), lines]);
-      reached = end;
+      const continues = previous?.end === address && previous.section === section && previous.lines === String(lines);
+      const isStray = continues && previous?.leaves === true;
+      if (!continues) map.spans.push([section, String(address), Number(end - address), lines]);
+      else if (!isStray) map.spans[map.spans.length - 1][2] += Number(end - address);
+      previous = { section, end, lines: String(lines), leaves: leaves || isStray };
     }
   }
   return map;

@@ -34,6 +34,13 @@ export interface SourceLine {
   readonly line: number;
 }
 
+export interface Instruction {
+  readonly address: bigint;
+  /** It always jumps or returns. */
+  readonly leaves: boolean;
+}
+
+const LEAVES = /^((b|b\.[nw]|br|bx|ret|jmp)(\s|$)|(pop|ldm)\s.*pc\})/;
 const SECTION = /^ *\[ *(\d+)\] (\S+) +\S+ +([0-9a-f]+) [0-9a-f]+ ([0-9a-f]+) [0-9a-f]+ +([A-Za-z]*) /gm;
 const SYMBOL = /^ *\d+: ([0-9a-f]+) +(\w+) (FUNC|NOTYPE) +(\w+) +\w+(?: +\[.*?\])? +(\d+) ([^$.\s]\S*)$/gm;
 
@@ -96,14 +103,17 @@ export async function sourceLines(
   }
 }
 
-/** Where each instruction in a part of a section begins. Data among the code, as on 32-bit Arm, is left out. */
-export async function instructionAddresses(
+/** The instructions in a part of a section. Data among the code, as on 32-bit Arm, is left out. */
+export async function instructionsIn(
   arch: Arch,
   file: string,
   { name, address, size }: CodeSection,
-): Promise<bigint[]> {
+): Promise<Instruction[]> {
   const range = [`--start-address=${address}`, `--stop-address=${address + BigInt(size)}`];
   const options = ['--disassemble', '--no-show-raw-insn', '-j', name, ...range];
   const listing = await run(await binutil(arch, 'objdump'), [...options, file]);
-  return [...listing.matchAll(/^ *([0-9a-f]+):\t(?!\.word)/gm)].map(([, start]) => BigInt(`0x${start}`));
+  return [...listing.matchAll(/^ *([0-9a-f]+):\t(?!\.word)(.*)/gm)].map(([, start, text]) => ({
+    address: BigInt(`0x${start}`),
+    leaves: LEAVES.test(text),
+  }));
 }

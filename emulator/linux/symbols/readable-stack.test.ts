@@ -22,7 +22,7 @@ test('accessors and entry code are left out, but not a header that lies between 
 
 test('without files they are known by name, and a stack is never left empty', () => {
   expect(readable('__pi_memset', '0x1234', 'clear_table', 'kthread', 'ret_from_fork')).toEqual(['clear_table']);
-  expect(readable('write_ste', 'attach')).toEqual(['write_ste', 'attach']);
+  expect(readable('write_ste', 'attach', 'attach')).toEqual(['write_ste', 'attach']);
   expect(readable('memset_orig')).toEqual(['memset_orig']);
 });
 

@@ -1,6 +1,6 @@
 import { afterAll, expect, test } from 'vitest';
 import { temporaryFolder } from '../../util/cleanup.js';
-import { instructionAddresses } from './binutils.js';
+import { instructionsIn } from './binutils.js';
 import { kernelSymbols, LoadedModules, readableStack, Symbolizer } from './index.js';
 import { tinyKernel } from './testing.js';
 
@@ -23,8 +23,8 @@ function symbolizer(report = '', from = symbols) {
 async function theStore() {
   const submit = await functionNamed('submit');
   const { arch, vmlinux } = symbols.kernel;
-  const addresses = await instructionAddresses(arch, vmlinux!, { ...submit, name: submit.section });
-  return { submit, store: addresses.at(-2)!, after: addresses.at(-1)! };
+  const code = await instructionsIn(arch, vmlinux!, { ...submit, name: submit.section });
+  return { submit, store: code.at(-2)!.address, after: code.at(-1)!.address };
 }
 
 const INLINED = [
