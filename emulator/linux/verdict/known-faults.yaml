@@ -33,3 +33,14 @@ faults:
     rule: missing-barrier
     message: A write to the L1CD at * lets hardware read the table of CDs at
     stack: { function: arm_smmu_alloc_cd_ptr }
+  - id: omap-table-freed-while-linked
+    account: >-
+      A level 2 table is freed before the level 1 descriptor that points to it is cleared, while the MMU is on. The slab
+      allocator stores its free-list pointer into the table, where it may read as a mapping of any page.
+    place: iopgtable_clear_entry_all() and iopgtable_clear_entry_core() in drivers/iommu/omap-iommu.c
+    kernels: 6.12 to 7.3
+    iommu: omap
+    rule: break-before-make
+    message: The level 2 descriptor at * took another valid value
+    stack: { function: kmem_cache_free }
+    intermittent: true
