@@ -16,12 +16,12 @@ function check(args) {
   const [board] = flags.operands;
   const needsFile = flags.module || flags.device?.some((spec) => spec.includes('file='));
   if (!['linux', 'run', 'describe'].includes(args[0]) || !boardNames().includes(board) || needsFile) return;
-  const { cpu, iommus } = createMachine(board, {
+  const machine = createMachine(board, {
     ...machineOptions(flags),
     forGuestTests: args[0] === 'linux',
   }).describe();
   const wanted = (flags.test ?? []).filter((pattern) => !/\.(c|sh)$/.test(pattern));
-  if (wanted.length > 0) selectGuestTests({ wanted, thorough: true, cpu, iommuTypes: iommus.map(({ type }) => type) });
+  if (wanted.length > 0) selectGuestTests({ wanted, thorough: true, machine });
 }
 
 test('the commands of a page are found as a shell would read them', () => {
