@@ -27,7 +27,8 @@ linux:
       set: { smmu0.preset: mmu-600 }
       append: iommu.strict=1
       caches: hoard
-    - name: lazy flushing and caches, two CPUs
+    - name: not coherent, lazy flushing and caches, two CPUs
+      set: { smmu0.coherent: false }
       append: iommu.strict=0
       caches: lazy
       cpus: 2

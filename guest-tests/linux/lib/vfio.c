@@ -20,6 +20,10 @@ bool vfio_bind_driver(const char *sysfs)
 		fail("Linux has no device %s", sysfs);
 	if (!exists(format("/sys/bus/%s/drivers/vfio-%s", bus, bus)))
 		skip("the kernel has no vfio-%s driver", bus);
+	char *node = format("%s/iommu/device/of_node", sysfs);
+
+	if (exists(node) && !exists(format("%s/dma-coherent", node)))
+		skip("VFIO refuses a device whose IOMMU is not coherent");
 	bind_driver(sysfs, format("vfio-%s", bus));
 	return !strcmp(bus, "pci");
 }
