@@ -44,3 +44,19 @@ faults:
     message: The level 2 descriptor at * took another valid value
     stack: { function: kmem_cache_free }
     intermittent: true
+  - id: vsmmu-counts-unsent-commands
+    account: >-
+      When a vIOMMU refuses a command in the middle of a batch, it reports the commands before it as handled. It has
+      only converted them, and never sends them to the SMMU, so a guest's invalidations are lost.
+    place: arm_vsmmu_cache_invalidate() in drivers/iommu/arm/arm-smmu-v3/arm-smmu-v3-iommufd.c
+    kernels: 6.13 or later
+    tests: ["iommufd's vIOMMU has run the commands that it counts as handled in a batch that it refuses"]
+    failure: counts the command before a refused one as handled, but the SMMU never got it
+  - id: iommufd-change-process-leaves-pinned-vm
+    account: >-
+      Pages that were mapped with CAP_IPC_LOCK count in the pinned_vm of their process, but IOMMU_IOAS_CHANGE_PROCESS
+      does not move that count. Their unmap then takes them off the new process, whose count goes below zero.
+    place: need_charge_update() in drivers/iommu/iommufd/ioas.c
+    kernels: 6.13 or later
+    tests: ["iommufd's count of pinned pages goes over from a process that has no limit on them"]
+    failure: VmPin is below zero after the unmap of pages that IOMMU_IOAS_CHANGE_PROCESS took over

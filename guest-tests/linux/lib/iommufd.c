@@ -1,7 +1,6 @@
 #define _GNU_SOURCE
 #include "iommufd.h"
 
-#include <errno.h>
 #include <fcntl.h>
 #include <glob.h>
 #include <string.h>
@@ -40,6 +39,13 @@ uint32_t iommufd_attach(struct iommufd_device device, uint32_t id)
 	return attach.pt_id;
 }
 
+int iommufd_try_attach(struct iommufd_device device, uint32_t id)
+{
+	struct vfio_device_attach_iommufd_pt attach = { .argsz = sizeof(attach), .pt_id = id };
+
+	return ioctl(device.fd, VFIO_DEVICE_ATTACH_IOMMUFD_PT, &attach);
+}
+
 void iommufd_detach(struct iommufd_device device)
 {
 	struct vfio_device_detach_iommufd_pt detach = { .argsz = sizeof(detach) };
@@ -66,11 +72,16 @@ uint32_t iommufd_alloc_hwpt(int iommufd, struct iommufd_device device, uint32_t 
 	return alloc.out_hwpt_id;
 }
 
-void iommufd_destroy(int iommufd, uint32_t id)
+int iommufd_try_destroy(int iommufd, uint32_t id)
 {
 	struct iommu_destroy destroy = { .size = sizeof(destroy), .id = id };
 
-	check_call(ioctl(iommufd, IOMMU_DESTROY, &destroy));
+	return ioctl(iommufd, IOMMU_DESTROY, &destroy);
+}
+
+void iommufd_destroy(int iommufd, uint32_t id)
+{
+	check_call(iommufd_try_destroy(iommufd, id));
 }
 
 void iommufd_map(int iommufd, uint32_t ioas, void *memory, uint64_t iova, uint64_t size, uint32_t flags)
@@ -93,4 +104,24 @@ void iommufd_unmap(int iommufd, uint32_t ioas, uint64_t iova, uint64_t size)
 
 	check_call(ioctl(iommufd, IOMMU_IOAS_UNMAP, &unmap));
 	check_equal(unmap.length, size);
+}
+
+int iommufd_try_map_file(int iommufd, uint32_t ioas, int fd, uint64_t start, uint64_t iova, uint64_t size, uint32_t flags)
+{
+#ifdef IOMMU_IOAS_MAP_FILE
+	struct iommu_ioas_map_file map = {
+		.size = sizeof(map),
+		.flags = flags | IOMMU_IOAS_MAP_FIXED_IOVA,
+		.ioas_id = ioas,
+		.fd = fd,
+		.start = start,
+		.length = size,
+		.iova = iova,
+	};
+	int result = ioctl(iommufd, IOMMU_IOAS_MAP_FILE, &map);
+
+	if (result >= 0 || errno != ENOTTY)
+		return result;
+#endif
+	skip("the kernel's iommufd cannot map files");
 }
