@@ -15,7 +15,8 @@ import type { GuestKernel } from './kernel/choose.js';
 import type { Load } from './kernel/load.js';
 import { moduleName } from './kernel/modules.js';
 import { interact } from './guest/shell.js';
-import { type Prepared, prepareTests, runTest } from './suite.js';
+import type { Conclusion, Prepared } from './guest/prepared.js';
+import { prepareTests, runTest } from './suite.js';
 import { kernelSymbols } from './symbols/index.js';
 import { findQemu } from './tools/index.js';
 import { Checkers } from './verdict/checkers.js';
@@ -115,6 +116,8 @@ class Run {
         ...options,
         qemu,
         archive,
+        // The kernel's own tests are hundreds, and each has a time-out.
+        timeoutS: options.timeoutS ?? (tests.some(({ wanted }) => wanted) ? Infinity : undefined),
         kernel: kernel.image,
         symbols: kernelSymbols(kernel),
         coverage: options.coverage !== undefined,
@@ -132,12 +135,16 @@ class Run {
     }
   }
 
-  /** Runs one test, and holds against it what the kernel has logged by the time that all has settled. */
-  private async record(name: string, strictness: Strictness | undefined, run: () => Promise<Outcome>): Promise<void> {
+  /** Runs one test, and holds against it what the kernel has logged by the time that all has settled. Returns its parts. */
+  private async record(
+    name: string,
+    strictness: Strictness | undefined,
+    run: () => Promise<Conclusion>,
+  ): Promise<readonly Prepared[]> {
     const { guest } = this;
     const { stopwatch, accesses } = guest;
     const start = stopwatch.now;
-    const outcome = await run().catch(failureOf);
+    const { parts = [], ...outcome }: Conclusion = await run().catch(failureOf);
     const found = [...problemsOf(outcome)];
     try {
       if (!guest.hasEnded) await this.checkpoint();
@@ -153,6 +160,7 @@ class Run {
     const explanation = (problems.length > 0 && accesses.text()) || undefined;
     accesses.clear();
     guest.startTest();
+    if (parts.length > 0 && problems.length === 0) return parts;
     this.options.onResult({
       name,
       ...outcome,
@@ -162,6 +170,7 @@ class Run {
       guestEnded: guest.hasEnded,
       switchedOff: guest.checkers.takeSwitchedOff(),
     });
+    return parts;
   }
 
   private async withSymbols(problems: readonly Problem[]): Promise<Problem[]> {
@@ -217,7 +226,7 @@ class Run {
     const left = [...tests];
     while (left.length > 0 && !options.shouldStop?.() && !options.needsNewBoot?.()) {
       const [next] = left.splice(0, 1);
-      await this.record(next.test.name, 'drivers', () => runTest(guest, options.kernel, next));
+      left.unshift(...(await this.record(next.test.name, 'drivers', () => runTest(guest, options.kernel, next))));
     }
     if (guest.checkers.isOn('kmemleak') && !guest.hasEnded && !options.shouldStop?.()) {
       await this.record(LEAK_TEST, 'drivers', () => scanForLeaks(guest));

@@ -6,25 +6,17 @@ import type { MachineFacts } from '../machine/facts.js';
 import { unixScript } from '../util/text-file.js';
 import type { Cpio } from './image/cpio.js';
 import type { Guest } from './guest/guest.js';
+import type { Conclusion, Installed, Prepared } from './guest/prepared.js';
 import type { GuestTest } from './image/guest-test.js';
 import { unmetNeed } from './image/needs.js';
 import type { GuestKernel } from './kernel/choose.js';
 import { attempt, failureOf, isBuiltIn, type Outcome, outcomeOf, Output, quote } from './guest/jobs.js';
 import { moduleName } from './kernel/modules.js';
 import { addDebianProgram, compileProgram } from './image/programs.js';
+import { installSelftests, withSelftestsLast } from './selftests/selftests.js';
 import type { Arch } from './tools/index.js';
 
 const SKIP_STATUS = 77;
-
-interface Installed {
-  readonly test: GuestTest;
-  readonly command: string;
-  /** The modules to load first. */
-  readonly modules: readonly string[];
-}
-
-/** A test that is in the initramfs, or one whose outcome is already known. */
-export type Prepared = Installed | { readonly test: GuestTest; readonly outcome: Outcome };
 
 export interface SuiteContext {
   readonly arch: Arch;
@@ -75,7 +67,8 @@ async function prepare(test: GuestTest, folder: string, context: SuiteContext): 
       modules.push(built.name);
     }
     const command = await install(test, folder, context);
-    return { test, command, modules: modules.filter((name) => kernel.modules.isFile(name)) };
+    const installed = { test, command, modules: modules.filter((name) => kernel.modules.isFile(name)) };
+    return test.wanted ? await installSelftests(installed, context) : installed;
   } catch (error) {
     if (error instanceof MissingToolError) throw error;
     return { test, outcome: { status: 'failed', message: messageOf(error) } };
@@ -86,7 +79,9 @@ async function prepare(test: GuestTest, folder: string, context: SuiteContext): 
 export async function prepareTests(tests: readonly GuestTest[], context: SuiteContext): Promise<Prepared[]> {
   const files = [...new Set(tests.map(({ file }) => file))];
   const prepared: Prepared[] = [];
-  for (const test of tests) prepared.push(await prepare(test, `/tests/${files.indexOf(test.file)}`, context));
+  for (const test of withSelftestsLast(tests)) {
+    prepared.push(await prepare(test, `/tests/${files.indexOf(test.file)}`, context));
+  }
   return prepared;
 }
 
@@ -110,7 +105,7 @@ async function execute(guest: Guest, { test, command, modules }: Installed, outp
 }
 
 /** The kernel's log is left for the caller to judge. */
-export async function runTest(guest: Guest, kernel: GuestKernel, prepared: Prepared): Promise<Outcome> {
+export async function runTest(guest: Guest, kernel: GuestKernel, prepared: Prepared): Promise<Conclusion> {
   if ('outcome' in prepared) return prepared.outcome;
   if (guest.hasEnded) return { status: 'skipped', message: 'the guest had ended' };
   for (const name of requiredModules(prepared.test)) {
@@ -118,5 +113,6 @@ export async function runTest(guest: Guest, kernel: GuestKernel, prepared: Prepa
   }
   const output = new Output();
   const outcome = await execute(guest, prepared, output).catch(failureOf);
-  return { ...outcome, output: output.text || undefined };
+  const whole = { ...outcome, output: output.text || undefined };
+  return prepared.conclude && !guest.hasEnded ? prepared.conclude(whole, guest) : whole;
 }

@@ -8,6 +8,7 @@ import { isFile } from '../../util/files.js';
 import { packagePath } from '../../util/paths.js';
 import { unixScript } from '../../util/text-file.js';
 import { checkCondition, type HardwareNeeds, isMeantFor } from './needs.js';
+import { isSelftest, isWanted } from './selftest-names.js';
 
 export const GUEST_SOURCES = packagePath('guest-tests/linux');
 const DEFAULT_TIMEOUT_S = 180;
@@ -31,6 +32,8 @@ export interface GuestTest extends Readonly<Tags> {
   readonly name: string;
   readonly file: string;
   readonly argument: string | undefined;
+  /** Only of the kernel's own tests: the names of those of its parts that are to run. */
+  readonly wanted?: readonly string[];
 }
 
 function applyTag(tags: Tags, tag: string, value: string): void {
@@ -98,7 +101,11 @@ export function selectGuestTests({ wanted, thorough, machine }: Selection): Gues
     const isOwn = TEST_FILE.test(pattern) && isFile(pattern);
     const matches = ({ name, file }: GuestTest): boolean =>
       [name, relative(GUEST_SOURCES, file)].some((text) => text.toLowerCase().includes(pattern.toLowerCase()));
-    const tests = isOwn ? readGuestTests(resolve(pattern)).filter(applies) : bundled.filter(matches);
+    const named = (test: GuestTest): GuestTest[] => {
+      if (!isSelftest(test.name)) return matches(test) ? [test] : [];
+      return isWanted(test.name, [pattern]) ? [{ ...test, wanted: [pattern] }] : [];
+    };
+    const tests = isOwn ? readGuestTests(resolve(pattern)).filter(applies) : bundled.flatMap(named);
     if (tests.length > 0) return tests;
     if (isOwn) throw new InputError(`${pattern} has no @test for this machine.`);
     const meant = nearestPattern(
