@@ -11,7 +11,7 @@ import type { Cpio } from '../image/cpio.js';
 import type { GuestTest } from '../image/guest-test.js';
 import { firstComplaint, listedCases } from './harness.js';
 import { parseKtap } from './ktap.js';
-import { capture, consistsOf, outcomeOfCase, partOf } from './parts.js';
+import { capture, consistsOf, outcomeOfCase, partOf, skipsItself } from './parts.js';
 
 const KSFT_SKIP = 4;
 
@@ -30,7 +30,7 @@ async function listCases(guest: Guest, test: GuestTest, start: string): Promise<
       .split('\n')
       .at(-1)
       ?.replace(/^.*# SKIP /, '');
-    if (status === KSFT_SKIP) return { status: 'skipped', message: `the program skips itself: ${reason}` };
+    if (status === KSFT_SKIP) return skipsItself(reason);
     return { ...outcomeOf('the program does not list its cases for the option -l'), output: text };
   }
   const cases = names.flatMap((name): Prepared[] => {

@@ -33,13 +33,17 @@ export async function capture(
   return { status, text: output.text };
 }
 
+export function skipsItself(reason: string | undefined): Outcome {
+  return { status: 'skipped', message: `it skips itself: ${reason || 'no reason is given'}` };
+}
+
 /** @param complaint Picks the line that says why a case failed. */
 export function outcomeOfCase(
-  { status, remark, lines }: KtapResult,
+  { status, remark, lines, parts }: KtapResult,
   complaint: (lines: readonly string[]) => string | undefined,
 ): Outcome {
   if (status === 'passed') return { status };
-  if (status === 'skipped') return { status, message: remark || 'the test gives no reason' };
+  if (status === 'skipped') return skipsItself(remark || parts.at(0)?.remark);
   return {
     ...outcomeOf(complaint(lines) ?? (remark || 'it failed')),
     output: lines.slice(0, MAX_SHOWN_LINES).join('\n'),

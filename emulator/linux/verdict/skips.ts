@@ -5,7 +5,7 @@ import { BOOT_TEST, LEAK_TEST } from './names.js';
 /** By the reason for the skip, which a test words itself. The first that fits is given. */
 const ADVICE: readonly (readonly [RegExp, string])[] = [
   [/guest had ended/, 'Mend the failure before them, or run them apart with --test.'],
-  [/--[a-z]/, ''],
+  [/--[a-z]|^it skips itself/, ''],
   [/^the machine has no [\w-]+$/, 'Add one with --device, or run the board without --device.'],
   [/^the machine has no/, 'Run the board without --device, or add what is named to your machine file.'],
   [
