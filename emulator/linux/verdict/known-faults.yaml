@@ -10,6 +10,7 @@ faults:
     iommu: vtd
     properties: { cachingMode: true }
     tests: ['PASID: each has its own domain, on PCI']
+    stack: { function: [intel_iommu_map_pages, __domain_mapping], file: drivers/iommu/intel/iommu.c }
     rule: stale-tlb
     message: has become present with no invalidation since. CAP.CM is set
     count: 2
