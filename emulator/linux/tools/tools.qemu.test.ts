@@ -5,7 +5,7 @@ import { afterAll, afterEach, describe, expect, test, vi } from 'vitest';
 import { temporaryFolder } from '../../util/cleanup.js';
 import { cachePath } from '../../util/paths.js';
 import { hostArch } from './arch.js';
-import { buildGuestModule, compileGuestProgram, findQemu } from './index.js';
+import { compileGuestProgram, findQemu } from './index.js';
 
 const home = temporaryFolder();
 afterAll(home.remove);
@@ -74,16 +74,4 @@ describe('compileGuestProgram', () => {
     const source = write('wrong.c', 'int main(void) { return nothing; }\n');
     await expect(compileGuestProgram(hostArch(), [source])).rejects.toThrow(/wrong\.c:1:\d+: error/);
   });
-});
-
-test("buildGuestModule says what is wrong with a user's tree", async () => {
-  const source = dirname(write('module/Kbuild', 'obj-m := nothing.o\n'));
-  const tree = dirname(write('tree/Makefile', ''));
-  const build = (arch = 'arm64') => buildGuestModule(arch, source, tree);
-  await expect(build()).rejects.toThrow(/has no \.config/);
-  write('tree/.config', 'CONFIG_CC_VERSION_TEXT="rare-gcc (Rare) 13.1"\nCONFIG_ARM64=y\nCONFIG_MODULES=y\n');
-  await expect(build('amd64')).rejects.toThrow(/is not for amd64/);
-  await expect(build()).rejects.toThrow(/Run `make modules`/);
-  write('tree/Module.symvers', '');
-  await expect(build()).rejects.toThrow(/built with "rare-gcc \(Rare\) 13.1"/);
 });

@@ -1,4 +1,5 @@
 import { describe, expect, test } from 'vitest';
+import { hostBridgeNode } from '../../machine/platform/device-tree/host-bridge.js';
 import { TestFabric, CAP, ECAM, EXT, RAM, WINDOW, WINDOW64 } from './testing/fabric.js';
 
 const ONES = 0xffffffff;
@@ -154,7 +155,7 @@ describe('requester IDs', () => {
     ]);
     expect(fabric.iommu.link!.invalidate(0x10000, { pasid: -1, global: false, page: 0, pages: 1 })).toBe('done');
     expect(fabric.iommu.link!.invalidate(0x500, { pasid: -1, global: false, page: 0, pages: 1 })).toBe('unsupported');
-    expect(fabric.pci.deviceTree().properties).toMatchObject({
+    expect(hostBridgeNode(fabric.pci, { label: 'gic' }).properties).toMatchObject({
       'iommu-map': [8, { label: 'iommu1' }, 0x500, 8, 0x100, { label: 'iommu0' }, 0x10000, 0x100],
       'iommu-map-mask': 0xfffb,
       'msi-parent': { label: 'msi0' },
