@@ -2,7 +2,8 @@
 [ -n "$(lab iommus)" ] || skip the machine has no IOMMU
 case $(lab get "$(lab iommus | head -n 1)" type) in
 smmuv3 | vtd)
-	check_equal "the number of IOMMUs in /sys/class/iommu" "$(ls /sys/class/iommu | wc -l)" "$(lab iommus | wc -l)"
+	# CONFIG_IOMMUFD_TEST adds one of its own.
+	check_equal "the number of IOMMUs in /sys/class/iommu" "$(ls /sys/class/iommu | grep -vc ^iommufd)" "$(lab iommus | wc -l)"
 	;;
 *)
 	for id in $(lab iommus); do

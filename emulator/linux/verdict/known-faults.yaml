@@ -14,6 +14,7 @@ faults:
     rule: stale-tlb
     message: has become present with no invalidation since. CAP.CM is set
     count: 2
+
   - id: smmuv3-stream-table-without-barrier
     account: >-
       A new level 2 stream table is filled and its level 1 descriptor stored with no barrier between, while the SMMU is
@@ -24,6 +25,7 @@ faults:
     rule: missing-barrier
     message: A write to the L1STD at * lets hardware read the table of STEs at * No barrier stands between them
     stack: { function: [arm_smmu_init_l2_strtab, arm_smmu_probe_device] }
+
   - id: smmuv3-cd-table-without-barrier
     account: >-
       A new level 2 table of CDs is zeroed and its level 1 descriptor stored with no barrier between, while the stream
@@ -34,6 +36,7 @@ faults:
     rule: missing-barrier
     message: A write to the L1CD at * lets hardware read the table of CDs at
     stack: { function: arm_smmu_alloc_cd_ptr }
+
   - id: omap-table-freed-while-linked
     account: >-
       A level 2 table is freed before the level 1 descriptor that points to it is cleared, while the MMU is on. The slab
@@ -45,6 +48,7 @@ faults:
     message: The level 2 descriptor at * took another valid value
     stack: { function: kmem_cache_free }
     intermittent: true
+
   - id: vsmmu-counts-unsent-commands
     account: >-
       When a vIOMMU refuses a command in the middle of a batch, it reports the commands before it as handled. It has
@@ -53,6 +57,7 @@ faults:
     kernels: 6.13 or later
     tests: ["iommufd's vIOMMU has run the commands that it counts as handled in a batch that it refuses"]
     failure: counts the command before a refused one as handled, but the SMMU never got it
+
   - id: iommufd-change-process-leaves-pinned-vm
     account: >-
       Pages that were mapped with CAP_IPC_LOCK count in the pinned_vm of their process, but IOMMU_IOAS_CHANGE_PROCESS
@@ -61,3 +66,133 @@ faults:
     kernels: 6.13 or later
     tests: ["iommufd's count of pinned pages goes over from a process that has no limit on them"]
     failure: VmPin is below zero after the unmap of pages that IOMMU_IOAS_CHANGE_PROCESS took over
+
+  - id: vtd-bridge-alias-has-no-context
+    account: >-
+      In scalable mode, no context entry is set for the requester ID of a PCIe-to-PCI bridge, so DMA from behind it
+      faults. pci_pasid_table_setup() passes over every alias that belongs to another device. Legacy mode sets them all.
+    place: pci_pasid_table_setup() in drivers/iommu/intel/pasid.c
+    kernels: 6.12 or later
+    iommu: vtd
+    properties: { scalable: true }
+    tests: ["DMA from behind a PCI bridge is translated by the bridge's requester ID"]
+    failure: the bridge's requester ID has no scalable-mode context entry
+
+  - id: vtd-nested-domain-loses-ats
+    account: >-
+      Attaching a nested domain switches the device's ATS off, in device_block_translation(), and nothing switches it on
+      again. So the device has no page requests either.
+    place: intel_nested_attach_dev() in drivers/iommu/intel/nested.c
+    kernels: 6.12.x
+    iommu: vtd
+    tests: ['VT-d: a device keeps ATS in a nested domain']
+    failure: ATS is off after a nested domain was attached
+
+  - id: smmuv3-stall-unanswered-without-iopf
+    account: >-
+      Stalls are turned on for a master with dma-can-stall even without CONFIG_IOMMU_IOPF. Such a kernel reports the
+      event and sends no CMD_RESUME, so the device waits for ever.
+    place: the event handler in drivers/iommu/arm/arm-smmu-v3/arm-smmu-v3.c, after iommu_report_device_fault() fails
+    kernels: 6.12 or later
+    iommu: smmuv3
+    tests: ['SMMU: a stalled access that nobody handles is terminated']
+    failure: the stall has no end, in a kernel without CONFIG_IOMMU_IOPF
+    rule: unanswered-request
+    message: The access of * is still stalled
+    count: 1
+    intermittent: true # Only kernels without that option show it.
+
+  - id: generic-pt-range-leaves-lower-half
+    account: >-
+      In a sign-extended table, such as VT-d's first stage, the last address of a range is checked without its sign
+      bit. So a map from the lower half into the non-canonical hole succeeds, and its rest appears in the upper half.
+    place: pt_check_range() in drivers/iommu/generic_pt/pt_iter.h
+    kernels: 7.3 or later
+    iommu: vtd
+    properties: { scalable: true }
+    tests: ['generic page tables: a map past the end of the address space fails, and does not wrap round']
+    failure: a map across the end of the lower half has gone on in the upper half
+
+  - id: vtd-queue-error-drops-batch
+    account: >-
+      After an invalidation queue error, every later descriptor of the batch is replaced by a fence, and none is sent
+      again. So the device-TLB invalidation behind a failed IOTLB invalidation is lost, and the unmap returns.
+    place: qi_drain_remaining_descs() in drivers/iommu/intel/dmar.c
+    kernels: 7.3.5 or later # 7.3.4 lacks that function, and 7.3.8 has it.
+    iommu: vtd
+    tests: ['VT-d: the driver gets the invalidation queue going again after an error']
+    rule: stale-device-tlb
+    message: for 0x40000000
+    failure: can still write at 0x40000000
+
+  - id: vtd-register-invalidation-of-page-zero
+    account: >-
+      IVA is not written when its value would be 0, so a register-based invalidation of page 0 hits the page of the one
+      before. In caching mode a new mapping at address 0 is therefore not announced.
+    place: __iommu_flush_iotlb() in drivers/iommu/intel/iommu.c
+    kernels: 6.12 or later
+    iommu: vtd
+    properties: { queuedInvalidation: false, cachingMode: true }
+    tests: ['page tables: the first and the last page of the address space work, and nothing beyond']
+    rule: stale-tlb
+    message: which an access to 0x0 needs, has become present with no invalidation since
+
+  - id: vtd-register-hint-widens-mask
+    account: >-
+      The invalidation hint is passed in bit 0 of the address, which in IVA is the lowest bit of AM. An even mask grows
+      by one, and hardware ignores the invalidation if that takes it past CAP.MAMV.
+    place: __iommu_flush_iotlb() in drivers/iommu/intel/iommu.c
+    kernels: 6.12 or later
+    iommu: vtd
+    properties: { queuedInvalidation: false }
+    tests: ['page tables: they grow by a mapping across each boundary between tables']
+    rule: reserved-value
+    message: invalidation through IOTLB is ignored for its granularity or mask
+    count: 1
+    log: Flush IOTLB failed
+    failure: can still write at 0x800000000000
+
+  - id: vtd-register-hint-leaves-lower-page
+    account: The first page that the invalidation that is ignored in vtd-register-hint-widens-mask should have removed.
+    place: __iommu_flush_iotlb() in drivers/iommu/intel/iommu.c
+    kernels: 6.12 or later
+    iommu: vtd
+    properties: { queuedInvalidation: false }
+    tests: ['page tables: they grow by a mapping across each boundary between tables']
+    rule: stale-tlb
+    message: may still hold an old entry for 0x7ffffffff000
+
+  - id: vtd-register-hint-leaves-upper-page
+    account: The second page that the invalidation that is ignored in vtd-register-hint-widens-mask should have removed.
+    place: __iommu_flush_iotlb() in drivers/iommu/intel/iommu.c
+    kernels: 6.12 or later
+    iommu: vtd
+    properties: { queuedInvalidation: false }
+    tests: ['page tables: they grow by a mapping across each boundary between tables']
+    rule: stale-tlb
+    message: may still hold an old entry for 0x800000000000
+
+  - id: smmuv3-dirty-clear-not-invalidated
+    account: >-
+      No invalidation follows when dirty flags are cleared, so a write through an entry that is still in the TLB goes
+      unreported. iommu_dirty_bitmap_record() leaves the gather's pgsize at 0, and the driver takes that for empty.
+    place: arm_smmu_iotlb_sync() in drivers/iommu/arm/arm-smmu-v3/arm-smmu-v3.c
+    kernels: 6.12 or later
+    iommu: smmuv3
+    tests:
+      - 'iommufd: dirty tracking reports the pages that were written, each time anew'
+      - 'iommufd: dirty tracking reports the large page that was written, each time anew'
+    rule: stale-tlb
+    message: AP2 0 -> 1 No invalidation came near
+    failure: a write is not reported to a page that was dirty before it was cleaned
+
+  - id: smmuv3-dirty-clear-keeps-device-tlb
+    account: The invalidation that is missing in smmuv3-dirty-clear-not-invalidated does not reach the device's TLB either.
+    place: arm_smmu_iotlb_sync() in drivers/iommu/arm/arm-smmu-v3/arm-smmu-v3.c
+    kernels: 6.12 or later
+    iommu: smmuv3
+    tests:
+      - 'iommufd: dirty tracking reports the pages that were written, each time anew'
+      - 'iommufd: dirty tracking reports the large page that was written, each time anew'
+    rule: stale-device-tlb
+    message: AP2 0 -> 1 No invalidation came near

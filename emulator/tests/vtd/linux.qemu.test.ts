@@ -1,8 +1,8 @@
 import { expect, test } from 'vitest';
 import { expectPassed, runLinux } from '../../linux/testing/command.js';
 
-/** Debian's kernel has no iommufd, x86 has no platform engine, and the board has too many domain IDs to use up. */
-const MAY_SKIP = /iommufd|nested domain|SVA:|platform device|domain IDs|behind a PCI bridge is translated/;
+/** Debian's stable kernel has no iommufd, SVA or dma_iova_*, and x86 has no platform engine. */
+const MAY_SKIP = /iommufd|SVA:|dma_iova:|platform device/;
 
 test("Debian's kernel passes the guest tests in scalable mode with lazy flushing", async () => {
   const tests = ['drivers.sh', 'edu-vfio', 'generic/', 'nvme/', 'vtd/modes', 'vtd/rmrr'].flatMap((path) => [

@@ -7,19 +7,16 @@
  * @devices dma-engine
  * @modules vfio-pci vfio_iommu_type1? iommufd?
  */
-#define _GNU_SOURCE
 #include <string.h>
-#include <sys/mman.h>
 #include <unistd.h>
 
 #include "lib/engine.h"
+#include "lib/huge-pages.h"
 #include "lib/iommufd.h"
 #include "lib/vfio.h"
 
 #define BASE 0x40000000ull
-#define LARGE (2u << 20)
-#define POOL "/sys/kernel/mm/hugepages/hugepages-2048kB/nr_hugepages"
-#define MAP_LARGE (MAP_HUGETLB | 21 << MAP_HUGE_SHIFT)
+#define LARGE HUGE_PAGE
 #define PROBE 64
 
 static struct engine engine;
@@ -42,19 +39,6 @@ static void unmap(uint64_t iova, size_t size)
 		iommufd_unmap(iommufd, ioas, iova, size);
 	else
 		vfio_unmap(vfio, iova, size);
-}
-
-/* Contiguous memory where the kernel has it, since only that reaches the driver as one range. */
-static uint8_t *allocate_large(size_t size)
-{
-	void *memory;
-
-	if (exists(POOL)) {
-		lab("defer", format("echo %s >" POOL, read_file(POOL)));
-		try_write_file(POOL, format("%zu", size / LARGE));
-	}
-	memory = mmap(NULL, size, PROT_READ | PROT_WRITE, MAP_PRIVATE | MAP_ANONYMOUS | MAP_LARGE, -1, 0);
-	return memory == MAP_FAILED ? allocate_pages(size, 0) : memory;
 }
 
 /* Maps a range and uses its first, middle and last page. */
@@ -93,7 +77,8 @@ int main(int argc, char **argv)
 		vfio = vfio_open(fact(id, "sysfs"));
 		engine = engine_through_vfio(id, vfio.device);
 	}
-	memory = allocate_large(2 * LARGE);
+	/* Contiguous memory where the kernel has it, since only that reaches the driver as one range. */
+	memory = try_allocate_huge_pages(2 * LARGE) ?: allocate_pages(2 * LARGE, 0);
 
 	/* Each address is mapped anew to other memory, so an entry that survived would lead astray. */
 	for (unsigned i = 0; i < sizeof(ranges) / sizeof(*ranges); i++)

@@ -56,6 +56,7 @@ static void test_streaming(struct engine *engine)
 	check(is_filled(target.bytes, to, UNTOUCHED));
 	check(is_filled(target.bytes + to + length, target.size - to - length, UNTOUCHED));
 
+	/* The device misuses both mappings on purpose: it writes to the one for reading, and to the one that has ended. */
 	if (enforces_permissions(engine))
 		check_refused(engine, in.iova, source.bytes + from, 64);
 	/* An OMAP MMU would hold the access for ever, since the DMA API's domain has no fault handler. */
@@ -106,10 +107,11 @@ static void test_reuse(struct engine *engine)
 		if (round == MOST)
 			fail("only %u addresses came back in %d mappings", reused, MOST);
 		struct buffer buffer = buffers[round % BUFFERS];
-		struct streaming mapping = dma_map(engine, buffer, 0, buffer.size, ENGINE_READ_WRITE);
 		int last = round - 1;
 
 		memset(buffer.bytes, 0, buffer.size);
+		struct streaming mapping = dma_map(engine, buffer, 0, buffer.size, ENGINE_READ_WRITE);
+
 		engine_fill(engine, mapping.iova, round | 0x80, buffer.size);
 		release(engine, mapping.handle);
 		check(is_filled(buffer.bytes, buffer.size, round | 0x80));

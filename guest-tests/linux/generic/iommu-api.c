@@ -14,10 +14,7 @@
 #include <string.h>
 #include <unistd.h>
 
-#include "lib/engine-module.h"
-
-#define GIB (1ull << 30)
-#define MIB (1ull << 20)
+#include "lib/tables.h"
 
 enum { PROBE = 64 };
 
@@ -112,25 +109,6 @@ static void test_ranges(struct engine *engine)
 	}
 }
 
-/* What one last-level table spans: the smallest page size that is not a run of equal entries. */
-static uint64_t table_span(const struct domain *domain)
-{
-	bool short_entries = engine_is_behind(domain->engine, "m4u") || engine_is_behind(domain->engine, "omap");
-
-	return short_entries ? MIB : domain->page_size / sizeof(uint64_t) * (uint64_t)domain->page_size;
-}
-
-/* Fills one table with small pages, some of which lead to the buffer, and returns the buffer's IOVA. */
-static uint64_t map_whole_table(struct domain *domain, uint64_t iova, struct buffer buffer)
-{
-	uint64_t span = table_span(domain), start = buffer.physical & -span;
-
-	/* Each half on its own is too small for a large page. */
-	map(domain, iova, start, span / 2, ENGINE_READ_WRITE);
-	map(domain, iova + span / 2, start + span / 2, span / 2, ENGINE_READ_WRITE);
-	return iova + (buffer.physical - start);
-}
-
 static void test_tables(struct engine *engine)
 {
 	struct domain *domain = new_attached_domain(engine);
@@ -138,12 +116,12 @@ static void test_tables(struct engine *engine)
 	uint64_t span = table_span(domain), base = domain->base;
 
 	/* A table goes in one unmap. Its page may well serve next as the table of the neighbouring range. */
-	uint64_t iova = map_whole_table(domain, base, a);
+	uint64_t iova = map_whole_table(domain, base, a, span);
 
 	check_reaches(engine, iova, a.bytes, PROBE);
 	unmap(domain, base, span);
 	lab("checkpoint");
-	map_whole_table(domain, base + span, a);
+	map_whole_table(domain, base + span, a, span);
 	check_refused(engine, iova, a.bytes, PROBE);
 	map_buffer(domain, iova, b);
 	check_reaches(engine, iova, b.bytes, PROBE);
@@ -170,6 +148,10 @@ static struct domain *move_to(struct engine *engine, uint64_t iova, struct buffe
 	return domain;
 }
 
+/*
+ * This misuses the DMA API on purpose. A streaming mapping stays while the device is in other domains, and the CPU
+ * uses its memory with no dma_sync_*(), which only a machine without data caches allows.
+ */
 static void test_replace(struct engine *engine)
 {
 	size_t page = getpagesize();

@@ -17,7 +17,7 @@
 #include <sys/wait.h>
 #include <unistd.h>
 
-#include "lib/engine-module.h"
+#include "lib/sva.h"
 
 enum { PROBE = 64, UNTOUCHED = 0x5a };
 
@@ -73,35 +73,6 @@ static void test_domains(struct engine *engine)
 	check_reaches(engine, iova, buffers[2].bytes, PROBE);
 	engine->pasid = 0;
 	check_reaches(engine, iova, buffers[0].bytes, PROBE);
-}
-
-static uint32_t share_memory(struct engine *engine)
-{
-	enable_page_faults(engine);
-	uint32_t binding = bind_process(engine);
-
-	if (!binding)
-		skip("Linux cannot share a process's memory with %s", engine->id);
-	engine->group = 4;
-	allow_fault_reports();
-	return binding;
-}
-
-static uint8_t *map_fresh(void *at, size_t size)
-{
-	void *memory = mmap(at, size, PROT_READ | PROT_WRITE, MAP_PRIVATE | MAP_ANONYMOUS | (at ? MAP_FIXED : 0), -1, 0);
-
-	check(memory != MAP_FAILED);
-	return memory;
-}
-
-/* A refusal ends as a fault or as a page response, depending on whether page requests are on. */
-static void check_denied(const struct engine *engine, void *address)
-{
-	struct outcome outcome = engine_try_fill(engine, (uintptr_t)address, 1, PROBE);
-
-	check(outcome.status == STATUS_FAULT || outcome.status == STATUS_PAGE_INVALID);
-	check_equal(outcome.fault_address, (uintptr_t)address);
 }
 
 /* The CPU touches all memory first, so this needs no page faults. */

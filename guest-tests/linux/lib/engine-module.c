@@ -92,14 +92,18 @@ static void remember(struct leftover item)
 	leftovers = memcpy(malloc(sizeof(item)), &item, sizeof(item));
 }
 
+bool engine_module_flag(const char *parameter)
+{
+	return !strcmp(read_file(format("/sys/module/iommulab_engine/parameters/%s", parameter)), "Y");
+}
+
 static struct engine *open_at(const char *id, const char *sysfs)
 {
 	struct engine *engine = malloc(sizeof(*engine));
 
 	bind_driver(sysfs, "dma-engine");
 	*engine = engine_in_file(id, sysfs, check_call(open(format("/dev/dma-engine-%s", basename(sysfs)), O_RDWR)), 0);
-	engine->stalls_last = !engine->pci && exists(format("%s/of_node/dma-can-stall", sysfs)) &&
-			      !strcmp(read_file("/sys/module/iommulab_engine/parameters/iopf"), "N");
+	engine->stalls_last = !engine->pci && exists(format("%s/of_node/dma-can-stall", sysfs)) && !engine_module_flag("iopf");
 	return engine;
 }
 
@@ -155,7 +159,7 @@ static struct buffer view_of(struct engine *engine, struct engine_call made)
 	if (view == MAP_FAILED)
 		fail("cannot map a buffer of %s: %m", engine->id);
 	remember((struct leftover){ .engine = engine, .view = view, .size = made.size });
-	return (struct buffer){ made.handle, view, made.size, made.physical, made.iova };
+	return (struct buffer){ made.handle, view, made.size, made.physical, made.iova, made.pointer };
 }
 
 struct buffer new_buffer(struct engine *engine, size_t size)
@@ -325,7 +329,8 @@ uint32_t bind_process(struct engine *engine)
 	struct engine_call call = {};
 	int error = engine_call(engine, ENGINE_BIND, &call);
 
-	if (error == -EOPNOTSUPP || error == -ENODEV)
+	/* VT-d shares memory only with a device that uses ATS. */
+	if (error == -EOPNOTSUPP || error == -ENODEV || (error == -EINVAL && engine->pci && !engine_uses_ats(engine)))
 		return 0;
 	if (error)
 		fail("cannot share memory with %s: %m", engine->id);

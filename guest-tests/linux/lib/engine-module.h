@@ -29,6 +29,8 @@ struct test_case {
 
 void run_named_case(const char *name, const char *bus, const struct test_case *cases);
 
+/* Whether one of the module's parameters, which say how the kernel was built, is true. */
+bool engine_module_flag(const char *parameter);
 /* Any ioctl of interface.h: 0, or a negative errno. */
 int engine_call(const struct engine *engine, unsigned long command, struct engine_call *call);
 /* Ends a streaming mapping, an attachment, a binding or an interrupt. */
@@ -42,6 +44,7 @@ struct buffer {
 	size_t size;
 	/* A coherent buffer has the second, and any other the first. */
 	uint64_t physical, iova;
+	uint64_t kernel_address;
 };
 
 /* Contiguous and naturally aligned, so at most 4 MiB on most kernels. */
@@ -110,7 +113,7 @@ unsigned faults_seen(const struct domain *domain, uint64_t *iova);
 
 /* Page faults and shared virtual addressing. */
 
-/* Whether the kernel agrees to turn on PRI or stalls. From 6.16 it decides later by itself, and this is always true. */
+/* Whether the kernel agrees to turn on PRI or stalls. Always true where it decides that later, by itself. */
 bool enable_page_faults(const struct engine *engine);
 /* Shares this process's memory and sets engine->pasid. Returns the binding's handle, or 0 where the kernel cannot. */
 uint32_t bind_process(struct engine *engine);

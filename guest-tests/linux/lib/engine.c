@@ -152,6 +152,11 @@ bool engine_is_waiting(const struct engine *engine, unsigned channel)
 	return engine_read(engine, in_channel(channel, STATE)) & STATE_WAITING;
 }
 
+bool engine_has_ended(const struct engine *engine, unsigned channel)
+{
+	return engine_read(engine, in_channel(channel, offsetof(struct descriptor, result)));
+}
+
 void engine_abort(const struct engine *engine, unsigned channel)
 {
 	engine_write(engine, in_channel(channel, COMMAND), ABORT);
@@ -162,7 +167,7 @@ struct outcome engine_finish(const struct engine *engine, unsigned channel)
 	unsigned offset = in_channel(channel, offsetof(struct descriptor, result));
 	struct result result;
 
-	if (!within(JOB_SECONDS, engine_read(engine, offset)))
+	if (!within(JOB_SECONDS, engine_has_ended(engine, channel)))
 		fail("a job of %s %s", engine->id,
 		     engine_is_waiting(engine, channel) ? "waits for a stall or page request to be answered" : "does not end");
 	load(engine, offset, &result, sizeof(result));

@@ -43,7 +43,10 @@ struct engine {
 	const char *id, *iommu, *iommu_type;
 	const char *sysfs;
 	bool pci;
-	/* A kernel without CONFIG_IOMMU_IOPF reports a stalled access and never ends it, so check_refused() aborts it. */
+	/*
+	 * A kernel without CONFIG_IOMMU_IOPF reports a stalled access and never ends it. smmuv3/stalls.c shows that known
+	 * fault, and check_refused() aborts the access so that other tests can go on.
+	 */
 	bool stalls_last;
 	/* What jobs carry. A test may change these between jobs. PASID 0 is none. */
 	uint32_t pasid;
@@ -92,6 +95,7 @@ unsigned engine_atc_entries(const struct engine *engine);
 void engine_start(const struct engine *engine, struct job job);
 /* Whether a channel's access is held, or it waits for a page response. */
 bool engine_is_waiting(const struct engine *engine, unsigned channel);
+bool engine_has_ended(const struct engine *engine, unsigned channel);
 void engine_abort(const struct engine *engine, unsigned channel);
 struct outcome engine_finish(const struct engine *engine, unsigned channel);
 struct outcome engine_run(const struct engine *engine, struct job job);

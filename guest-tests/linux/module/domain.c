@@ -3,12 +3,17 @@
 #include <linux/dma-map-ops.h>
 #include <linux/io.h>
 #include <linux/iommu.h>
+#include <linux/moduleparam.h>
 
 #ifdef CONFIG_ARM_DMA_USE_IOMMU
 #include <asm/dma-iommu.h>
 #endif
 
 #include "driver.h"
+
+static bool vtd_generic_pt = IS_ENABLED(CONFIG_IOMMU_PT_VTDSS);
+module_param(vtd_generic_pt, bool, 0444);
+MODULE_PARM_DESC(vtd_generic_pt, "Tells tests whether VT-d keeps its tables with the generic page-table code");
 
 struct domain {
 	struct object object;
@@ -216,9 +221,10 @@ static void release_attachment(struct engine *engine, struct object *object)
 
 static const struct object_type attachment_type = { release_attachment, .needs_power = true };
 
+/* PASID 0 is counted, and stands for requests without one. */
 bool engine_has_pasids(struct engine *engine)
 {
-	return engine->dev->iommu && engine->dev->iommu->max_pasids;
+	return engine->dev->iommu && engine->dev->iommu->max_pasids > 1;
 }
 
 int engine_attach(struct engine *engine, struct engine_call *call)

@@ -54,7 +54,10 @@ enum engine_fault_action {
 /* handle. Fails with EBUSY while another object or an mmap() uses it. */
 #define ENGINE_RELEASE ENGINE_IOCTL(0)
 
-/* size -> handle, physical: zeroed pages, contiguous and naturally aligned. mmap() them at handle * page size. */
+/*
+ * size -> handle, physical, pointer: the kernel's own address. These are zeroed pages, contiguous and naturally aligned.
+ * mmap() them at handle * page size.
+ */
 #define ENGINE_BUFFER ENGINE_IOCTL(1)
 /* size -> handle, iova: the same from dma_alloc_coherent(). */
 #define ENGINE_COHERENT ENGINE_IOCTL(2)

@@ -58,6 +58,7 @@ static int allocate(struct engine *engine, struct engine_call *call, bool cohere
 		return -ENOMEM;
 	call->iova = buffer->iova;
 	call->physical = buffer->pages ? page_to_phys(buffer->pages) : 0;
+	call->pointer = (unsigned long)(buffer->pages ? page_address(buffer->pages) : buffer->coherent);
 	return engine_publish(engine, &no_free_ptr(buffer)->object, &buffer_type, call);
 }
 

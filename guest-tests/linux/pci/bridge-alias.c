@@ -20,9 +20,9 @@ int main(void)
 
 	if (dma_arrives(vfio, registers))
 		return 0;
-	/* In Linux 6.12, pci_pasid_table_setup() passes over every alias that belongs to a bridge. */
+	/* Name the cause, where the driver reports it. */
 	lab("expected-fault", "0");
 	if (within(PATIENCE, lacks_context_entry(vfio, registers)))
-		skip("in scalable mode, this kernel sets no context entry for a PCI bridge's requester ID");
+		fail("the write did not arrive, since the bridge's requester ID has no scalable-mode context entry");
 	fail("the write did not arrive");
 }

@@ -23,7 +23,6 @@ wait_until has_drive
 translated=$(sum 'stage1|stage2')
 bypassed=$(sum bypassed)
 unmaps=$(sum "$by_address")
-flushes=$(sum "$by_domain")
 dd if="/dev/$drive" of=/dev/null bs=64k count=16 iflag=direct
 
 case $(cat "$sysfs/iommu_group/type") in
@@ -37,6 +36,10 @@ DMA)
 	;;
 DMA-FQ)
 	check [ "$(sum 'stage1|stage2')" -ge $((translated + 256)) ]
+	# A request of several pages may go through dma_iova_unlink(), which flushes at once in any mode.
+	unmaps=$(sum "$by_address")
+	flushes=$(sum "$by_domain")
+	dd if="/dev/$drive" of=/dev/null bs=4k count=16 iflag=direct
 	check_equal 'invalidations by address' "$(sum "$by_address")" "$unmaps"
 	wait_until has_flushed
 	;;

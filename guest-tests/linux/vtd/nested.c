@@ -1,6 +1,7 @@
 /*
  * @test [info] VT-d: iommufd's hardware info has the unit's capability registers
  * @test [invalidate] VT-d: a nested domain follows the invalidations of both stages
+ * @test [ats] VT-d: a device keeps ATS in a nested domain
  * @test [faults] VT-d: a nested domain's page requests go through iommufd's fault queue
  * @iommu vtd
  * @devices dma-engine
@@ -136,6 +137,22 @@ static void test_invalidate(void)
 	check_refused(&engine, ADDRESS + 2 * PAGE, data(2), PROBE);
 }
 
+static void test_ats(void)
+{
+	iommufd_attach(device, iommufd_alloc_ioas(iommufd));
+	if (!engine_uses_ats(&engine))
+		skip("Linux leaves ATS off for %s", engine.id);
+	attach_nested(0);
+	if (!engine_uses_ats(&engine))
+		fail("ATS is off after a nested domain was attached");
+	map_page(0, data(0));
+	check_reaches(&engine, ADDRESS, data(0), PROBE);
+	check(engine_atc_entries(&engine) > 0);
+	map_page(0, data(1));
+	invalidate(ADDRESS, 1, IOMMU_VTD_INV_FLAGS_LEAF);
+	check_reaches(&engine, ADDRESS, data(1), PROBE);
+}
+
 /* Starts a write that must ask for its page, answers that, and says how the write ended. */
 static enum status fault_on(int queue, unsigned slot, uint32_t answer)
 {
@@ -158,7 +175,7 @@ static enum status fault_on(int queue, unsigned slot, uint32_t answer)
 	return engine_finish(&engine, 0).status;
 }
 
-/* Linux 6.12 switches ATS off when it attaches a nested domain, and forgets to switch it on again. */
+/* Page requests need ATS. Where test_ats shows the known fault, this lets the fault queue be tested all the same. */
 static void set_ats_behind_the_kernel(bool on)
 {
 	int config = check_call(open(format("%s/config", engine.sysfs), O_RDWR));
@@ -204,6 +221,13 @@ int main(int argc, char **argv)
 	iommufd = iommufd_open();
 	device = iommufd_bind(iommufd, fact(id, "sysfs"));
 	engine = engine_through_vfio(id, device.fd);
-	(!strcmp(argv[1], "info") ? test_info : !strcmp(argv[1], "faults") ? test_faults : test_invalidate)();
+	if (!strcmp(argv[1], "info"))
+		test_info();
+	else if (!strcmp(argv[1], "ats"))
+		test_ats();
+	else if (!strcmp(argv[1], "faults"))
+		test_faults();
+	else
+		test_invalidate();
 	return 0;
 }
