@@ -196,3 +196,15 @@ faults:
       - 'iommufd: dirty tracking reports the large page that was written, each time anew'
     rule: stale-device-tlb
     message: AP2 0 -> 1 No invalidation came near
+
+  - id: vtd-interrupt-table-not-cleaned
+    account: >-
+      On a unit without ECAP.C, the zeroes of the new interrupt remapping table are never cleaned from the CPU's cache.
+      Until they are evicted, hardware may take what the memory held before for present entries.
+    place: intel_setup_irq_remapping() in drivers/iommu/intel/irq_remapping.c
+    kernels: 6.12 or later
+    iommu: vtd
+    properties: { coherent: false, queuedInvalidation: true, interruptRemapping: true }
+    tests: ['Linux boots with a clean log']
+    rule: missing-cache-clean
+    message: A write to GCMD lets hardware read the table of IRTEs

@@ -54,8 +54,11 @@ export function restoredCopy(machine: Machine, ownTypes: readonly DeviceType<unk
   return machineFrom(recordsOf(machine), [...DEVICE_TYPES, ...ownTypes], {});
 }
 
+/** Who is listening, and what is known of the CPUs, which a snapshot leaves out. */
+const OPAQUE = ['Trace', 'CpuTracker', 'LiveTables', 'LiveIds', 'LiveAudit'];
+
 function isOpaque(value: object): boolean {
-  return value instanceof Observable || value instanceof Subscription || value.constructor?.name === 'Trace';
+  return value instanceof Observable || value instanceof Subscription || OPAQUE.includes(value.constructor?.name);
 }
 
 function membersOf(value: object): Map<unknown, unknown> {

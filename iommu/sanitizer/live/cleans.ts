@@ -41,6 +41,10 @@ export class Cleans implements LiveRule {
     });
   }
 
+  get size(): number {
+    return this.byAddress.size;
+  }
+
   stored(change: EntryStore): void {
     const { table, address, store } = change;
     if (table.kind.coherent || !change.matters || !this.cpu.sees.cleans) return;
@@ -74,13 +78,14 @@ export class Cleans implements LiveRule {
     this.dirty.delete(table);
   }
 
-  invalidated(cache: string): void {
+  invalidated(cache: string, names?: (change: EntryStore) => boolean): void {
     const waiting = this.waiting.get(cache);
     for (const entry of waiting ?? []) {
       const { table, store } = entry.change;
       entry.invalidation = this.auditor.culprits.served;
       // Structures are not changed or invalidated from interrupts.
-      const isProof = !entry.late && table.kind.structure && this.cpu.access?.cpu === store.cpu;
+      const isOwn = this.cpu.access?.cpu === store.cpu && (names?.(entry.change) ?? true);
+      const isProof = !entry.late && table.kind.structure && isOwn;
       if (isProof) this.report(entry, 'software has invalidated it');
       if (isProof || entry.late) this.forget(entry);
     }
@@ -122,12 +127,12 @@ export class Cleans implements LiveRule {
   }
 
   private report({ change, device, invalidation, late }: Dirty, proof: string): void {
-    const { name, section } = change.table.kind;
+    const { name, section, cleanSection = section } = change.table.kind;
     const fault = late ? 'was cleaned only after its invalidation' : 'has not been cleaned since it was changed';
     const use = device === undefined ? '' : ` A DMA by ${device} has relied on it.`;
     this.auditor.violation(
       'missing-cache-clean',
-      section,
+      cleanSection,
       `${name} ${fault}`,
       () => {
         const { lines, facts } = showChange(change, change.before, change.after);

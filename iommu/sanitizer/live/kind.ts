@@ -25,6 +25,8 @@ export interface TableKind {
   readonly name: string;
   /** Where the specification says how such an entry is updated. */
   readonly section: string;
+  /** Where it says whether hardware sees the CPUs' caches, if that is elsewhere. */
+  readonly cleanSection?: string;
   /** A power of two, from 4 to 64. */
   readonly entryBytes: number;
   /** The cache that holds such entries, as `invalidated` names it. */
@@ -57,6 +59,11 @@ export interface StructureRules {
   readonly validFirst: boolean;
   /** How an entry is updated safely. */
   readonly remedy: string;
+  /**
+   * With `validFirst`: whether a store to an entry that has just become valid is the rest of its set-up, and not an update
+   * of its own. Without this, it is if its CPU has made no barrier in between.
+   */
+  readonly finishes?: (before: Words, after: Words) => boolean;
 }
 
 /** A table that hardware can reach. */

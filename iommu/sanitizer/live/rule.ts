@@ -24,7 +24,7 @@ export interface LiveRule {
    */
   linked?(table: LiveTable, by: Publication, direct: boolean): void;
   unlinked?(table: LiveTable): void;
-  invalidated?(cache: string): void;
+  invalidated?(cache: string, names?: (change: EntryStore) => boolean): void;
   synchronized?(): void;
   /** It is not called in a dry run. */
   checkpoint?(): void;

@@ -11,7 +11,7 @@ import { Breaks } from './breaks.js';
 import { Cleans } from './cleans.js';
 import { Filling } from './filling.js';
 import { LiveIds, type IdRules } from './ids.js';
-import type { Link } from './kind.js';
+import type { EntryStore, Link } from './kind.js';
 import type { LiveRule, Publication } from './rule.js';
 import { Tree } from './tree.js';
 import { TornUpdates } from './updates.js';
@@ -48,6 +48,11 @@ export class LiveTables {
     return this.tree.size;
   }
 
+  /** Whether `used` has anything to look for. */
+  get mayBeUnclean(): boolean {
+    return this.cleans.size > 0;
+  }
+
   /** A space of IDs, for `TableKind.ids`. */
   ids(rules: IdRules): LiveIds {
     const ids = new LiveIds(this.auditor, rules);
@@ -75,10 +80,13 @@ export class LiveTables {
     this.sight = undefined;
   }
 
-  /** Software has asked for an invalidation of something in this cache, whatever its scope. */
-  invalidated(cache: string): void {
+  /**
+   * Software has asked for an invalidation of something in this cache, whatever its scope.
+   * @param names Whether it is meant for a changed structure. By default it is, if the same CPU made the change.
+   */
+  invalidated(cache: string, names?: (change: EntryStore) => boolean): void {
     if (this.cpu.sees !== this.sight) this.refresh();
-    if (this.tree.size > 0) for (const rule of this.rules) rule.invalidated?.(cache);
+    if (this.tree.size > 0) for (const rule of this.rules) rule.invalidated?.(cache, names);
   }
 
   /** All invalidations so far are complete. */

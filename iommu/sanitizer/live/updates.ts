@@ -4,8 +4,8 @@
  * Hardware reads an entry in pieces, each at any moment since the last invalidation of it was complete. So the stores to
  * an entry are kept until then, and after each one the pieces of its present value are mixed with those of its earlier
  * values. Each mixture must be invalid, or act like the value at the start, or like the present one. Stores that all go
- * to the same bytes are never torn, whatever they hold. Any invalidation of the cache counts, and so a wrong one hides
- * the fault from this rule: it is for the rules on stale entries.
+ * to the same bytes are never torn, unless the model says that one finishes a set-up. Any invalidation of the cache
+ * counts, and so a wrong one hides the fault from this rule: it is for the rules on stale entries.
  */
 import type { CpuObserver } from '../../../devices/core/cpu-observer.js';
 import type { Auditor } from '../auditor.js';
@@ -69,12 +69,13 @@ export class TornUpdates implements LiveRule {
   /** An entry that needed no invalidation to become valid is complete once its CPU has gone on to other things. */
   private hasSettled({ steps }: Update, { table: { kind }, before, after, store }: EntryStore): boolean {
     if (kind.isValid(steps[0].before) || !kind.isValid(before)) return false;
+    if (kind.structure?.finishes) return !kind.isValid(after) || !kind.structure.finishes(before, after);
     const last = steps[steps.length - 1].store;
     const isOneSequence = this.cpu.sees.barriers && last.cpu === store.cpu && last.epoch === store.epoch;
     return !kind.isValid(after) || !(store.continues || isOneSequence);
   }
 
-  private judge(update: Update, { fetchBytes, validFirst, remedy }: StructureRules): void {
+  private judge(update: Update, { fetchBytes, validFirst, remedy, finishes }: StructureRules): void {
     const last = update.steps[update.steps.length - 1];
     const { kind } = last.table;
     const [start, now] = [update.steps[0].before, last.after];
@@ -83,10 +84,14 @@ export class TornUpdates implements LiveRule {
     const steps = update.steps.filter(({ before, after }) =>
       masks.some((mask) => before.some((word, index) => (word ^ after[index]) & mask[index])),
     );
-    if (steps.every(({ store }) => store.address === steps[0].store.address && store.size === steps[0].store.size))
-      return;
+    const isLate = finishes !== undefined && !kind.isValid(start) && kind.isValid(last.before);
+    const isInPlace = ({ store }: EntryStore): boolean =>
+      store.address === steps[0].store.address && store.size === steps[0].store.size;
+    if (!isLate && steps.every(isInPlace)) return;
     if (!kind.isValid(last.before) && kind.isValid(now)) this.visibility.madeValid(last, steps);
-    const torn = mixtures(values, fetchBytes / 4, validFirst).find(
+    // Where hardware is said to see a wide atomic store whole, no mixture cuts through it.
+    const pieceBytes = validFirst ? Math.max(fetchBytes, ...steps.map(({ store }) => store.size)) : fetchBytes;
+    const torn = mixtures(values, pieceBytes / 4, validFirst).find(
       (words) => kind.isValid(words) && differ(kind, words, start) && differ(kind, words, now),
     );
     if (!torn) return;
@@ -109,7 +114,7 @@ export class TornUpdates implements LiveRule {
       `${kind.name} ${fault}`,
       () => {
         const { lines, facts } = showChange(last, start, now);
-        const reading = `Hardware may read it at any moment, ${8 * fetchBytes} bits at a time, and so see a mixture:`;
+        const reading = `Hardware may read it at any moment, ${8 * pieceBytes} bits at a time, and so see a mixture:`;
         const message = [`The ${entryName(last)} ${text}.`, reading, lines, `  seen ${formatWords(torn)}`].join('\n');
         return { message, needed: remedy, facts };
       },

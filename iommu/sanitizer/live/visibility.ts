@@ -41,12 +41,13 @@ export class Visibility implements LiveRule {
   linked(table: LiveTable, by: Publication): void {
     const { kind, address, entries } = table;
     if (kind.coherent && !this.needsBarriers) return;
-    const what = { ...kind, name: tableName(table), cause: `a table of ${kind.name}s` };
+    const section = (!kind.coherent && kind.cleanSection) || kind.section;
+    const what = { ...kind, section, name: tableName(table), cause: `a table of ${kind.name}s` };
     // A line that the table shares with something else tells nothing about the table.
     const end = address + entries * kind.entryBytes;
     for (let at = alignUp(address, LINE_SIZE); at + LINE_SIZE <= end; at += LINE_SIZE) {
       const line = this.cpu.line(at);
-      if (!kind.coherent && line?.dirty && this.hasSoftwareBits(kind, at)) continue;
+      if (!kind.coherent && line?.dirty && !kind.structure && this.hasSoftwareBits(kind, at)) continue;
       if (!this.judgeLine(what, at, line, by)) return;
     }
   }
@@ -78,6 +79,13 @@ export class Visibility implements LiveRule {
     if (line?.store?.cpu !== by.action.cpu) return true;
     if (what.coherent || !line.dirty)
       return this.requireBarrier(what, (!what.coherent && line.clean) || line.store, by);
+    const blamed = [
+      { role: 'the write that published it', place: by.action.place },
+      { role: 'the store that was not cleaned', place: line.store.place },
+    ];
+    // Zeroes come from an allocator, which owes no clean. Anything else was put there for the hardware.
+    const words = new Uint32Array(LINE_SIZE / 4);
+    if (this.cpu.read(address, words) && words.some((word) => word !== 0)) blamed.reverse();
     this.auditor.violation(
       'missing-cache-clean',
       what.section,
@@ -88,10 +96,7 @@ export class Visibility implements LiveRule {
           "cleaned since its last store. This hardware does not see the CPU's caches, so it may read what was there before.",
         needed: 'a clean of all of it to the point of coherency, before that write',
       }),
-      [
-        { role: 'the write that published it', place: by.action.place },
-        { role: 'the store that was not cleaned', place: line.store.place },
-      ],
+      blamed,
     );
     return false;
   }

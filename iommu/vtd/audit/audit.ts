@@ -29,6 +29,7 @@ import { Translator, type Access, type RequestType } from '../translation/transl
 import { fault, type DeviceContext, type Fault, type Found, type Leaf, type Regime } from '../translation/types.js';
 import { CachingModeAudit } from './caching-mode.js';
 import { checkFault, checkRegime, checkRegisterWrites, checkUpdate } from './fields.js';
+import { LiveAudit } from './live.js';
 import { TablePointers, type Pointer } from './table-pointers.js';
 import {
   rangeText,
@@ -48,6 +49,7 @@ function regimeIn({ value }: Configuration): Regime | undefined {
 
 export class Audit implements InvalidationListener {
   readonly deviceTlbs: DeviceTlbs;
+  readonly live: LiveAudit;
   cachedRegimes: CachedRegimes = () => [];
   /** The regimes and mappings that have been through the checks for a first use. */
   readonly used = new WeakSet<object>();
@@ -81,11 +83,9 @@ export class Audit implements InvalidationListener {
       // A device that has been removed waits for nothing.
       isWaiting: ({ streamId }) => parts.link?.physicalFunction?.(streamId) !== undefined,
     });
-    this.ids = new IdLedger(auditor, {
-      noun: 'domain IDs',
-      section: 'VT-d §11.4.2, CAP.ND',
-      count: features.domainIds,
-    });
+    const idRules = { noun: 'domain IDs', section: 'VT-d §11.4.2, CAP.ND', count: features.domainIds };
+    this.live = new LiveAudit(parts, idRules);
+    this.ids = new IdLedger(auditor, idRules, this.live.ids);
     this.cachingMode = features.cachingMode ? new CachingModeAudit(context.memory) : undefined;
     this.uncached = new Translator(detachedEnvironment(parts), parts.root);
     caches.listeners.push(this);
@@ -95,6 +95,7 @@ export class Audit implements InvalidationListener {
   reset(): void {
     this.pointers.reset();
     this.pageGroups.clear();
+    this.live.refresh();
     this.disabled();
   }
 
@@ -117,9 +118,11 @@ export class Audit implements InvalidationListener {
     if (outcome.kind === 'fault') {
       checkFault(this.parts, outcome, this.translator.provenance);
       if (type === 'untranslated' && leaf) this.checkStaleDenial(access, write, leaf);
-    } else if (this.cachingMode && regime?.second && leaf && this.isFirstUse(leaf.value)) {
-      this.checkAnnounced(access, regime.did, leaf);
+      return;
     }
+    this.live.used(this.translator);
+    if (this.cachingMode && regime?.second && leaf && this.isFirstUse(leaf.value))
+      this.checkAnnounced(access, regime.did, leaf);
   }
 
   granted(request: TranslationRequest, translation: Translation): void {
@@ -216,6 +219,7 @@ export class Audit implements InvalidationListener {
     this.pointers.persist(owed);
     this.pageGroups.persist(owed);
     state.child('domainIds', this.ids);
+    if (state.restoring) this.live.restart();
     if (this.cachingMode) state.child('announcements', this.cachingMode);
   }
 

@@ -65,6 +65,7 @@ export function connectGlobalCommands(parts: Parts, queue: InvalidationQueue, fa
     ].filter((step) => typeof step === 'function');
     if (steps.length > 1) complain('one write to GCMD gave several commands');
     for (const step of steps) step();
+    if (steps.length > 0) parts.audit?.live.refresh('GCMD');
     if (!registers.isSet(GSTS.TES) && !registers.isSet(GSTS.IRES)) faults.next = 0;
   });
 }
