@@ -28,6 +28,8 @@ const DOMAINS = Domain.system + 1;
 
 export interface CpuSource {
   readonly sees: CpuSight;
+  /** The largest range that it will watch. */
+  readonly maxWatchBytes?: number;
   /** Feeds the tracker what has happened so far. */
   drain(): void;
   /** Runs `copy` while no CPU gets past a store. Its argument is the number that the next event will have. */
@@ -94,6 +96,7 @@ export class CpuTracker implements CpuObserver {
   watch(address: number, size: number, watcher: Watcher): Watch | undefined {
     const { source, pages } = this;
     if (!source || size <= 0 || !this.memory.find(address, size)?.ram) return undefined;
+    if (size > (source.maxWatchBytes ?? size)) return undefined;
     const range: WatchedRange = { start: address, end: address + size, watcher, ended: false };
     const first = alignDown(address, PAGE_SIZE);
     if (pages.size + (range.end - first) / PAGE_SIZE > MAX_WATCHED_PAGES) return undefined;
@@ -209,6 +212,13 @@ export class CpuTracker implements CpuObserver {
     if (!page) return;
     const word = (address - page.base) / 4;
     page.words[word] = (page.words[word] & ~mask) | (value & mask);
+  }
+
+  /** Reads a watched line from RAM again. Nobody is told. It is for a source that RAM is never ahead of. */
+  copyAgain(lineAddress: number): void {
+    const first = (lineAddress % PAGE_SIZE) / 4;
+    const words = this.pageOf(lineAddress)?.words.subarray(first, first + LINE_SIZE / 4);
+    if (words) this.memory.readWords(lineAddress, words);
   }
 
   /** The page of a line that is watched. */

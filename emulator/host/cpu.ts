@@ -4,6 +4,7 @@ import type { Board } from '../../devices/core/board.js';
 import { SECOND, Timer } from '../../devices/core/clock.js';
 import { messageOf } from '../../devices/core/errors.js';
 import { HardwareTimeout, type HostBus } from './bus.js';
+import { StoreFeed } from './store-feed.js';
 
 /** An interrupt storm must leave room for sockets and signals. */
 const WORK_PER_TURN = 10_000;
@@ -16,15 +17,23 @@ export class Cpu implements HostBus {
   private readonly work = new Set<() => void>();
   private scheduled = false;
   private failure: { error: unknown } | undefined;
+  private readonly feed: StoreFeed | undefined;
 
-  constructor(private readonly board: Board) {}
+  /** @param isWatched The sanitizer is to see its stores. */
+  constructor(
+    private readonly board: Board,
+    isWatched = false,
+  ) {
+    this.feed = isWatched ? new StoreFeed(board) : undefined;
+  }
 
   read(address: number, size: number): number {
     return this.settled(this.board.memory.read(address, size));
   }
 
   write(address: number, size: number, value: number): void {
-    this.board.memory.write(address, size, value);
+    if (this.feed?.concerns(address, size)) this.feed.store(address, littleEndian(BigInt(value >>> 0), size));
+    else this.board.memory.write(address, size, value);
     this.board.clock.runDue();
   }
 
@@ -33,7 +42,8 @@ export class Cpu implements HostBus {
   }
 
   write64(address: number, value: bigint): void {
-    this.board.memory.write64(address, value);
+    if (this.feed?.concerns(address, 8)) this.feed.store(address, littleEndian(value, 8));
+    else this.board.memory.write64(address, value);
     this.board.clock.runDue();
   }
 
@@ -41,8 +51,10 @@ export class Cpu implements HostBus {
     return this.settled(this.board.memory.readBytes(address, length));
   }
 
-  writeBytes(address: number, data: Uint8Array): void {
-    this.board.memory.writeBytes(address, data);
+  /** @param unit The most bytes that are stored in one piece. */
+  writeBytes(address: number, data: Uint8Array, unit?: number): void {
+    if (this.feed?.concerns(address, data.length)) this.feed.store(address, data, unit);
+    else this.board.memory.writeBytes(address, data);
     this.board.clock.runDue();
   }
 
@@ -127,4 +139,10 @@ export class Cpu implements HostBus {
     this.board.clock.runDue();
     return value;
   }
+}
+
+export function littleEndian(value: bigint, size: number): Uint8Array {
+  const bytes = new Uint8Array(size);
+  for (let at = 0; at < size; at++, value >>= 8n) bytes[at] = Number(value & 0xffn);
+  return bytes;
 }

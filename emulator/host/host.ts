@@ -1,12 +1,12 @@
 /** The software side of a machine: what an operating system would be to it. */
 import { Subject, type Observable } from 'rxjs';
-import { MiB, type Wide } from '../../devices/core/bits.js';
+import { hex, MiB, type Wide } from '../../devices/core/bits.js';
 import type { JsonObject } from '../../devices/core/component.js';
 import { InputError } from '../../devices/core/errors.js';
 import type { DeviceSpec } from '../machine/file/entry.js';
 import type { Machine } from '../machine/machine.js';
 import { reportSoftware, type Software } from '../machine/topology.js';
-import { Cpu } from './cpu.js';
+import { Cpu, littleEndian } from './cpu.js';
 import type { DeviceRef, HostDevice } from './device.js';
 import { DeviceList } from './device-list.js';
 import { ENDPOINT_DRIVERS } from './endpoints/registry.js';
@@ -183,6 +183,17 @@ export class Host {
     return this.services.memory.allocate(Number(wide(size, 'the size')), placement);
   }
 
+  /** One atomic store to RAM by the CPU, which the sanitizer judges as it does a driver's. */
+  store(address: Wide, value: Wide, size: 1 | 2 | 4 | 8 | 16 = 8): void {
+    const at = Number(wide(address, 'the address'));
+    if (![1, 2, 4, 8, 16].includes(size) || at % size !== 0)
+      throw new HostError('EINVAL', 'a store is of 1, 2, 4, 8 or 16 bytes, at a multiple of its size');
+    const bits = typeof value === 'bigint' ? value : wide(value, 'the value');
+    if (bits >> BigInt(8 * size) !== 0n) throw new HostError('EINVAL', `the value does not fit into ${size} bytes`);
+    if (!this.services.memory.isRam(at, size)) throw new HostError('EFAULT', `there is no RAM at ${hex(at)}`);
+    this.services.cpu.writeBytes(at, littleEndian(bits, size), size);
+  }
+
   openIommufd(options: IommufdOptions = {}): Iommufd {
     return new Iommufd(this.services, (ref) => this.device(ref), options);
   }
@@ -237,7 +248,7 @@ function softwareOf({ groups, devices }: Host): Software {
 }
 
 function createServices(machine: Machine, { ram, messages }: HardwareDescription): Services {
-  const cpu = new Cpu(machine);
+  const cpu = new Cpu(machine, machine.sanitizer.enabled);
   return {
     cpu,
     memory: new HostMemory(cpu, machine.memory, ram),
