@@ -108,6 +108,8 @@ export interface CpuSight {
   readonly weakOrder: boolean;
 }
 
+export const BLIND: CpuSight = { stores: false, cleans: false, barriers: false, weakOrder: false };
+
 export interface CpuObserver {
   readonly sees: CpuSight;
   /** The register write that is being served. There is none during a read, or in a timer that a write has armed. */

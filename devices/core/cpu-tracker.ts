@@ -7,6 +7,7 @@ import { alignDown, MiB, PAGE_SIZE } from './bits.js';
 import {
   type Barrier,
   type BarrierKind,
+  BLIND,
   type CpuAction,
   type CpuObserver,
   type CpuSight,
@@ -23,7 +24,6 @@ import {
 import { Attention, LINES_PER_PAGE, WatchedPage, type WatchedRange } from './watched-page.js';
 
 const MAX_WATCHED_PAGES = (128 * MiB) / PAGE_SIZE;
-const BLIND: CpuSight = { stores: false, cleans: false, barriers: false, weakOrder: false };
 const DOMAINS = Domain.system + 1;
 
 export interface CpuSource {
@@ -95,7 +95,7 @@ export class CpuTracker implements CpuObserver {
 
   watch(address: number, size: number, watcher: Watcher): Watch | undefined {
     const { source, pages } = this;
-    if (!source || size <= 0 || !this.memory.find(address, size)?.ram) return undefined;
+    if (!source?.sees.stores || size <= 0 || !this.memory.find(address, size)?.ram) return undefined;
     if (size > (source.maxWatchBytes ?? size)) return undefined;
     const range: WatchedRange = { start: address, end: address + size, watcher, ended: false };
     const first = alignDown(address, PAGE_SIZE);

@@ -7,9 +7,9 @@ import { Command } from 'commander';
 import { messageOf } from '../../devices/core/errors.js';
 import { killOnExit } from '../../emulator/util/cleanup.js';
 import { EXIT, printJson, printLine, table } from '../../emulator/cli/output.js';
-import { type Cost, measureCost, measureSpeed, type Pair } from './measure.js';
+import { type Cost, measureCost, measureSpeed, type Round } from './measure.js';
 import { ROWS } from './registry.js';
-import { cells, type Result, scaleResults, shareResult, speedResult, tenthOf } from './result.js';
+import { cells, type Result, scaleResults, shareResult, speedResults, tenthOf } from './result.js';
 import type { Row } from './row.js';
 
 const SCALE_ROUNDS = 3;
@@ -40,7 +40,7 @@ async function sampleApart<T>(row: Row, size = 0): Promise<T> {
 }
 
 async function resultsOf(row: Row): Promise<Result[]> {
-  if (row.kind === 'speed') return [speedResult(row, await sampleApart<Pair[]>(row))];
+  if (row.kind === 'speed') return speedResults(row, await sampleApart<Round[]>(row));
   if (row.kind === 'share') return [shareResult(row, await sampleApart<number[]>(row))];
   const [tenth, all]: Cost[][] = [[], []];
   for (let round = 0; round < (row.rounds ?? SCALE_ROUNDS); round++) {

@@ -1,15 +1,22 @@
 /** Takes a row's samples. This runs in the row's own process. */
-import { writeFileSync } from 'node:fs';
+import { readFileSync, writeFileSync } from 'node:fs';
 import { residentMemory } from '../../emulator/util/testing/run.js';
 import type { ScaleRow, Side, SpeedRow } from './row.js';
 
 const ROUNDS = 15;
 const WARM_UP = 3;
+const TICKS_PER_SECOND = 100;
 
 /** Seconds for one unit of work, in one round. */
 export interface Pair {
   readonly ours: number;
   readonly peer: number;
+}
+
+export interface Round {
+  readonly wall: Pair;
+  /** That of child processes. */
+  readonly processor: Pair;
 }
 
 export interface Cost {
@@ -26,19 +33,29 @@ async function time(side: Side): Promise<number> {
   return seconds;
 }
 
-export async function measureSpeed(row: SpeedRow): Promise<Pair[]> {
+/** The fields cutime and cstime of proc(5). */
+function secondsOfChildren(): number {
+  const stat = readFileSync('/proc/self/stat', 'utf8');
+  const [user, system] = stat.slice(stat.lastIndexOf(')')).split(' ').slice(14);
+  return (Number(user) + Number(system)) / TICKS_PER_SECOND;
+}
+
+export async function measureSpeed(row: SpeedRow): Promise<Round[]> {
   const contest = await row.prepare();
   try {
-    const pairs: Pair[] = [];
+    const rounds: Round[] = [];
     for (let round = -(row.warmUp ?? WARM_UP); round < (row.rounds ?? ROUNDS); round++) {
-      const pair = { ours: 0, peer: 0 };
+      const wall = { ours: 0, peer: 0 };
+      const processor = { ours: 0, peer: 0 };
       // Taking turns to go first cancels a drift in the machine's speed.
       for (const side of round % 2 ? (['ours', 'peer'] as const) : (['peer', 'ours'] as const)) {
-        pair[side] = (await time(contest[side])) / contest.count;
+        const before = secondsOfChildren();
+        wall[side] = (await time(contest[side])) / contest.count;
+        processor[side] = (secondsOfChildren() - before) / contest.count;
       }
-      if (round >= 0) pairs.push(pair);
+      if (round >= 0) rounds.push({ wall, processor });
     }
-    return pairs;
+    return rounds;
   } finally {
     await contest.close?.();
   }

@@ -1,6 +1,6 @@
 /** Turns samples into the lines of the table. */
 import { MiB } from '../../devices/core/bits.js';
-import type { Cost, Pair } from './measure.js';
+import type { Cost, Pair, Round } from './measure.js';
 import type { ScaleRow, ShareRow, SpeedRow } from './row.js';
 
 /** A resident size moves by this much for no reason of the row's, so less counts as this. */
@@ -50,7 +50,7 @@ function duration(samples: readonly number[]): string {
 
 const amount = (samples: readonly number[]): string => `${digits(quantile(samples, 0.5) / MiB)} MiB`;
 
-export function speedResult({ name, work, peer, unit, target }: SpeedRow, pairs: readonly Pair[]): Result {
+function speedResult({ name, work, peer, unit, target }: SpeedRow, pairs: readonly Pair[]): Result {
   const isRate = target !== undefined && 'rate' in target;
   const ratios = pairs.map((pair) => (isRate ? pair.peer / pair.ours : pair.ours / pair.peer));
   return {
@@ -61,6 +61,12 @@ export function speedResult({ name, work, peer, unit, target }: SpeedRow, pairs:
     peer: duration(pairs.map((pair) => pair.peer)),
     ...(isRate ? judge('rate', ratios, target.rate) : judge('time', ratios, target?.time)),
   };
+}
+
+export function speedResults(row: SpeedRow, rounds: readonly Round[]): Result[] {
+  const [wall, processor] = [rounds.map((round) => round.wall), rounds.map((round) => round.processor)];
+  const inProcessorTime = { ...row, work: 'the same, in processor time' };
+  return [speedResult(row, wall), ...(row.processorTime ? [speedResult(inProcessorTime, processor)] : [])];
 }
 
 export const tenthOf = (row: ScaleRow): number => Math.round(row.size / 10);

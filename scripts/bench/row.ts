@@ -38,6 +38,8 @@ export interface SpeedRow extends Named {
   readonly rounds?: number;
   /** Turns before those, which do not count. The default is 3. */
   readonly warmUp?: number;
+  /** Adds a line for the processor time of the programs that the two sides start and wait for. */
+  readonly processorTime?: boolean;
   prepare(): Eventually<Contest>;
 }
 

@@ -4,6 +4,7 @@
  * ahead. The plugin's counters have 32 bits and wrap; ours do not.
  */
 import {
+  BLIND,
   type CpuSight,
   Domain,
   type Line,
@@ -45,11 +46,15 @@ export class EventRing implements CpuSource {
   private readonly lookedAt = new Uint32Array(MAX_CPUS);
 
   constructor(
-    readonly sees: CpuSight,
+    private readonly sight: CpuSight,
     private readonly state: SharedState,
     private readonly tracker: CpuTracker,
     private readonly listener: RingListener,
   ) {}
+
+  get sees(): CpuSight {
+    return this.state.closed ? BLIND : this.sight;
+  }
 
   drain(): void {
     if (this.draining || this.state.closed) return;

@@ -24,7 +24,7 @@ async function objectionOf({ command, args, env }: Tool, path: string): Promise<
     await run(command, [...args, '-machine', 'none', '-display', 'none', '-plugin', option], { env });
     return undefined;
   } catch (error) {
-    return messageOf(error).split('\n').at(-1)?.split(': ').at(-1);
+    return messageOf(error).split('\n').at(-1)?.split(`${path}: `).at(-1);
   }
 }
 

@@ -9,13 +9,15 @@ import { pluginOption } from './find-plugin.js';
 import { type RamRegion, SharedState } from './shared-state.js';
 
 /** How long the event of a register write is waited for. If it takes longer, it comes through the event loop. */
-const WRITE_WAIT_MS = 2;
+const WRITE_WAIT_MS = 1;
 
 export interface PluginOptions extends RingListener {
   /** From `findPlugin`. */
   readonly path: string;
   readonly cpu: Arch;
   readonly coverage?: boolean;
+  /** Leaves out all code until some runs at a virtual address. Register writes by that code would be lost. */
+  readonly skipBootCode?: boolean;
   /** In the order in which they lie in RAM's file. */
   readonly ram: readonly RamRegion[];
   /** Writes to these addresses go to `write`. */
@@ -37,7 +39,7 @@ export class Plugin {
 
   /** Becomes the source of the tracker. */
   constructor(tracker: CpuTracker, options: PluginOptions) {
-    const { path, cpu, coverage, ram, registers, ramFd, firstFd } = options;
+    const { path, cpu, coverage, skipBootCode, ram, registers, ramFd, firstFd } = options;
     this.state = new SharedState(ram);
     const sees = { stores: true, cleans: true, barriers: true, weakOrder: cpu !== 'amd64' };
     this.ring = new EventRing(sees, this.state, tracker, options);
@@ -47,6 +49,7 @@ export class Plugin {
       ...[`cpu=${cpu}`, `ram=${ramFd}`, `shared=${firstFd}`, `bell=${firstFd + 1}`, `lifeline=${firstFd + 2}`],
       ...ram.map(({ base, size }) => `region=${base}+${size}`),
       `registers=${registers.base}+${registers.size}`,
+      ...(skipBootCode ? ['boot-code=off'] : []),
       ...(coverage ? ['coverage=on'] : []),
     ];
     this.qemuArguments = ['-plugin', pluginOption(path, settings)];

@@ -167,6 +167,8 @@ export class Guest {
       el2,
       plugin: this.peer ? undefined : await findPlugin(options.qemu, options.onWarning),
       coverage: options.coverage,
+      // The user's arguments may bring firmware that drives our hardware.
+      skipBootCode: qemuArguments.length === 0,
       atClose,
       onError: this.fail,
       gdb: gdb && { ...gdb, onHalt: (halted: boolean) => this.stopwatch.setStopped(halted) },

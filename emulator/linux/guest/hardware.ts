@@ -43,6 +43,8 @@ export interface HardwareContext {
   /** The path of the plugin, if QEMU is to load it. */
   readonly plugin?: string;
   readonly coverage?: boolean;
+  /** Nothing will reach the models before a kernel has turned its MMU on. */
+  readonly skipBootCode?: boolean;
   /** A debugger is to be served on this port. */
   readonly gdb?: { readonly port: number; onHalt(halted: boolean): void };
   /** Answers a message from init. */
@@ -96,6 +98,7 @@ function loadPlugin(
     path: context.plugin,
     cpu: platform.cpu,
     coverage: context.coverage,
+    skipBootCode: context.skipBootCode,
     ram: memory.regions.filter(({ ram }) => ram),
     registers: platform.memoryMap.registers,
     ramFd: FD.ram,

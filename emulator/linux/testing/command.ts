@@ -26,9 +26,10 @@ export interface LinuxRun {
 }
 
 /** Runs `iommulab linux ARGS --json`. It throws if no results come. */
-export async function runLinux(args: readonly string[]): Promise<LinuxRun> {
+export async function runLinux(args: readonly string[], env: NodeJS.ProcessEnv = {}): Promise<LinuxRun> {
   const child = spawn(process.execPath, [COMMAND, 'linux', ...args, '--json'], {
     stdio: ['ignore', 'pipe', 'pipe'],
+    env: { ...process.env, ...env },
   });
   const [stdout, stderr] = await Promise.all([text(child.stdout), text(child.stderr), once(child, 'close')]);
   assert.ok(stdout, `iommulab linux ended with status ${child.exitCode} and no results:\n${stderr}`);

@@ -1,4 +1,4 @@
-/** A whole run of `iommulab linux`, beside the same kernel, files and tests on QEMU's own IOMMU, edu and NVMe. */
+/** A whole run of `iommulab linux`, beside the same on QEMU's own IOMMU, edu and NVMe, and beside itself without the plugin. */
 import assert from 'node:assert/strict';
 import type { TestResult } from '../../../emulator/util/test-result.js';
 import type { Side, SpeedRow } from '../row.js';
@@ -47,4 +47,24 @@ function row(board: keyof typeof BOARDS): SpeedRow {
   };
 }
 
-export default [row('smmuv3'), row('vtd')];
+function pluginRow(board: keyof typeof BOARDS): SpeedRow {
+  const { tests, append } = BOARDS[board];
+  return {
+    ...row(board),
+    name: `plugin/${board}`,
+    peer: 'the same without the plugin',
+    target: { time: 1.25 },
+    processorTime: true,
+    async prepare() {
+      const { runLinux } = await import('../../../emulator/linux/testing/command.js');
+      const args = [board, '--append', append, ...tests.flatMap((test) => ['--test', test])];
+      const [ours, peer] = ['on', 'off'].map((IOMMULAB_PLUGIN) =>
+        side(async () => (await runLinux(args, { IOMMULAB_PLUGIN })).tests, tests.length),
+      );
+      await ours.run();
+      return { count: 1, ours, peer };
+    },
+  };
+}
+
+export default [row('smmuv3'), row('vtd'), pluginRow('smmuv3'), pluginRow('vtd')];

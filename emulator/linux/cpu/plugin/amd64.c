@@ -11,7 +11,7 @@ typedef struct {
   unsigned opcode;
   /* The register that is part of the opcode, if it has one. */
   unsigned own_register;
-  /* What follows it, read as a ModRM byte and the rest of an operand. `base` is the register itself if it is no memory. */
+  /* What follows it, read as a ModRM byte and its operand. Of an operand that is a register, `base` is that. */
   bool in_memory, relative;
   unsigned extension, reg, base, index, scale;
   int32_t offset;
@@ -98,7 +98,7 @@ static void decode_one(Instruction *instruction) {
              (opcode == (ESCAPE | 0x22) && parts.reg == 4)) {
     decode_operand(instruction, DOES_FORGET_TRANSLATIONS, &parts); /* INVLPG, and MOV to CR4 */
   } else if (opcode == 0xa4 || opcode == 0xa5 || opcode == 0xaa || opcode == 0xab) {
-    instruction->deed = opcode >= 0xaa && parts.repeats && !parts.other_prefix ? DOES_FILL_STRING : DOES_COPY_STRING;
+    instruction->deed = opcode >= 0xaa && parts.repeats && !parts.other_prefix ? DOES_FILL_STRING : DOES_STORE_STRING;
     site->unit_shift = opcode % 2 == 0 ? 0 : parts.wide ? 3 : parts.short_operand ? 1 : 2;
   } else {
     /* A MOV to a constant address, and what has a VEX prefix, has no ModRM byte where we look. */
@@ -109,7 +109,8 @@ static void decode_one(Instruction *instruction) {
     compares |= opcode == (ESCAPE | 0xc7) && parts.extension == 1;
     if (unseen_operand || (parts.in_memory && parts.base != RSP && may_store(&parts))) instruction->deed = DOES_STORE;
     instruction->is_barrier = locked;
-    *site = (Site){.unit_shift = 4, .flags = locked || compares ? ATOMIC : 0, .conditional = compares, .barrier = FENCE};
+    *site = (Site){.unit_shift = 4, .flags = locked || compares ? ATOMIC : 0, .conditional = compares};
+    site->barrier = FENCE;
   }
 }
 
@@ -133,7 +134,8 @@ static void follow_stack(const Parts *parts, int32_t immediate, Frame *frame) {
   } else if (!parts->wide) {
     return;
   } else if ((opcode == 0x81 || opcode == 0x83) && is_rsp) {
-    if (parts->extension == 0 || parts->extension == 5) grow_frame(frame, parts->extension ? immediate : -(int64_t)immediate);
+    if (parts->extension == 0) grow_frame(frame, -(int64_t)immediate); /* ADD */
+    else if (parts->extension == 5) grow_frame(frame, immediate);      /* SUB */
     else if (parts->extension != 7) frame->lost = true;
   } else if (opcode == 0x89 && is_rbp && parts->reg == RSP) {
     set_frame_pointer(frame, 0);
@@ -159,7 +161,9 @@ static Flow follow(const Instruction *instruction, Frame *frame) {
   uint64_t target = instruction->address + size + immediate;
   if (opcode == 0xe8) return (Flow){CALLS, false, target};
   if (opcode == 0xe9 || opcode == 0xeb) return (Flow){JUMPS, false, target};
-  if (opcode >> 4 == 0x7 || opcode >> 4 == (ESCAPE | 0x80) >> 4 || opcode >> 2 == 0xe0 >> 2) return (Flow){JUMPS, true, target};
+  if (opcode >> 4 == 0x7 || opcode >> 4 == (ESCAPE | 0x80) >> 4 || opcode >> 2 == 0xe0 >> 2) {
+    return (Flow){JUMPS, true, target};
+  }
   if (opcode == 0xff && parts.extension == 2) return (Flow){.kind = CALLS};
   if (opcode == 0xff && parts.extension == 4) return (Flow){.kind = JUMPS};
   if (opcode == 0xc2 || opcode == 0xc3 || opcode == 0xcb || opcode == 0xcf) return (Flow){.kind = RETURNS};
@@ -172,7 +176,8 @@ static bool walk(Cpu *cpu, uint64_t address, Translation *result) {
   const uint64_t output = (1ull << 52) - PAGE_SIZE, present = 1, pwt_or_pcd = 0x18, large = 0x80;
   uint64_t entry = read_register(cpu, CR3);
   for (unsigned shift = bits(read_register(cpu, CR4), 12, 12) ? 48 : 39;; shift -= 9) {
-    if (!read_physical((entry & output) + 8 * bits(address >> shift, 8, 0), 8, &entry) || !(entry & present)) return false;
+    uint64_t table = entry & output;
+    if (!read_physical(table + 8 * bits(address >> shift, 8, 0), 8, &entry) || !(entry & present)) return false;
     if (shift > 12 && !(entry & large)) continue;
     result->physical = (entry & output) >> shift << shift | bits(address, shift - 1, 0);
     result->uncached = entry & pwt_or_pcd;

@@ -12,7 +12,8 @@ static void decode_system(Instruction *instruction, uint32_t word) {
   else if (matches(word, 0xffffffe0, 0xd53b00e0)) decode_operand(instruction, DOES_READ_BLOCK_SIZE, target);
   else if (!matches(word, 0xfff80000, 0xd5080000)) return;
   /* TLBI, unless it names an ASID of EL1's, which the kernel's own mappings have none of. */
-  else if ((crn == 8 || crn == 9) && (op1 != 0 || op2 % 4 == 0 || op2 % 4 == 3)) decode_invalidation(instruction, NO_REGISTER);
+  else if ((crn == 8 || crn == 9) && (op1 != 0 || op2 % 4 == 0 || op2 % 4 == 3))
+    decode_invalidation(instruction, NO_REGISTER);
   else if (crn != 7) return;
   /* DC ZVA and GZVA. */
   else if (op1 == 3 && crm == 4 && (op2 == 1 || op2 == 4)) decode_operand(instruction, DOES_ZERO_BLOCK, target);
@@ -31,7 +32,8 @@ static void decode_access(Instruction *instruction, uint32_t word) {
     /* Exclusive, ordered and compare-and-swap. A pair is stored in one piece. */
     bool is_cas = bits(word, 21, 21) && (bits(word, 23, 23) || !bits(word, 31, 31));
     bool conditional = is_cas || !bits(word, 23, 23);
-    if (is_cas || !loads) decode_store(instruction, 4, (ordered ? RELEASE : 0) | (conditional ? ATOMIC : 0), conditional);
+    unsigned flags = (ordered ? RELEASE : 0) | (conditional ? ATOMIC : 0);
+    if (is_cas || !loads) decode_store(instruction, 4, flags, conditional);
   } else if (matches(word, 0x3f200c00, 0x38200000)) {
     /* LDADD, SWP and their kin, which have R where others have L. */
     decode_store(instruction, 3, ATOMIC | (loads ? RELEASE : 0), false);
@@ -125,10 +127,9 @@ static bool walk(Cpu *cpu, uint64_t address, Translation *result) {
 
 const Architecture arm64 = {
     .name = "arm64",
-    .registers = {"x0",  "x1",  "x2",  "x3",  "x4",  "x5",  "x6",      "x7",        "x8",        "x9",
-                  "x10", "x11", "x12", "x13", "x14", "x15", "x16",     "x17",       "x18",       "x19",
-                  "x20", "x21", "x22", "x23", "x24", "x25", "x26",     "x27",       "x28",       "x29",
-                  "x30", "sp",  "TCR_EL1", "TTBR0_EL1", "TTBR1_EL1", "MAIR_EL1"},
+    .registers = {"x0", "x1", "x2", "x3", "x4", "x5", "x6", "x7", "x8", "x9", "x10", "x11", "x12", "x13", "x14", "x15",
+                  "x16", "x17", "x18", "x19", "x20", "x21", "x22", "x23", "x24", "x25", "x26", "x27", "x28", "x29",
+                  "x30", "sp", "TCR_EL1", "TTBR0_EL1", "TTBR1_EL1", "MAIR_EL1"},
     .stack_pointer = SP,
     .frame_pointer = FP,
     .link_register = LR,

@@ -1,8 +1,8 @@
 // SPDX-License-Identifier: GPL-2.0
 /*
- * A32 and T32: their instructions and page tables. QEMU does not say which of the two a block is in. A kernel is taken to
- * be in A32 until it shows a 16-bit instruction. Elsewhere both readings are tried: the barriers and cache operations of
- * either would be conditional supervisor calls or undefined in the other.
+ * A32 and T32: their instructions and page tables. QEMU does not say which of the two a block is in, but the lengths
+ * of its instructions nearly always do. A kernel is taken to be in A32 until it shows otherwise. Where doubt remains,
+ * both readings are tried: the barriers and cache operations of either make no sense in the other.
  */
 #include "arm.h"
 
@@ -35,7 +35,8 @@ static bool may_store_off_the_stack(uint32_t word) {
 static void decode_one(Instruction *instruction, bool may_be_arm, bool may_be_thumb) {
   uint32_t word = instruction->word, thumb = word << 16 | word >> 16;
   if (may_be_arm && matches(word, 0xffffffe0, 0xf57ff040)) decode_barrier(instruction, !(word & 16), word & 15);
-  else if (may_be_thumb && matches(thumb, 0xffffffe0, 0xf3bf8f40)) decode_barrier(instruction, !(thumb & 16), thumb & 15);
+  else if (may_be_thumb && matches(thumb, 0xffffffe0, 0xf3bf8f40))
+    decode_barrier(instruction, !(thumb & 16), thumb & 15);
   else if (may_be_arm && matches(word, 0x0ff00f10, 0x0e000f10)) decode_coprocessor(instruction, word);
   else if (may_be_thumb && matches(thumb, 0xfff00f10, 0xee000f10)) decode_coprocessor(instruction, thumb);
   if (instruction->deed != DOES_NOTHING || instruction->is_barrier) return;
@@ -43,16 +44,26 @@ static void decode_one(Instruction *instruction, bool may_be_arm, bool may_be_th
   /* STREX and its kin. */
   bool is_exclusive = may_be_arm ? !may_be_thumb && matches(word, 0x0f900ff0, 0x01800f90)
                                  : matches(thumb, 0xfff00000, 0xe8400000) || matches(thumb, 0xfff000c0, 0xe8c00040);
-  if (may_be_thumb || may_store_off_the_stack(word)) decode_store(instruction, 3, is_exclusive ? ATOMIC : 0, is_exclusive);
+  if (!may_be_thumb && !may_store_off_the_stack(word)) return;
+  decode_store(instruction, 3, is_exclusive ? ATOMIC : 0, is_exclusive);
+  if (!may_be_thumb && matches(word, 0x0e000000, 0x08000000)) {
+    instruction->deed = DOES_STORE_STRING; /* STM */
+    instruction->site.unit_shift = 2;
+  }
 }
 
 static bool decode(Instruction *instructions, size_t count) {
   bool is_kernel = instructions[0].address >= armhf.kernel_start, is_thumb = instructions[0].address % 4 != 0;
-  for (size_t i = 0; i < count; i++) is_thumb |= instructions[i].size == 2;
+  bool is_arm = false;
+  for (size_t i = 0; i < count; i++) {
+    is_thumb |= instructions[i].size == 2;
+    /* In T32 this would be a 16-bit instruction. */
+    is_arm |= instructions[i].size == 4 && (uint16_t)instructions[i].word < 0xe800;
+  }
   if (is_kernel && is_thumb) kernel_is_thumb = true;
-  bool may_be_thumb = !is_kernel || kernel_is_thumb;
+  bool may_be_thumb = !is_arm && (!is_kernel || kernel_is_thumb);
   for (size_t i = 0; i < count; i++) decode_one(&instructions[i], !is_thumb, may_be_thumb);
-  return !may_be_thumb;
+  return !kernel_is_thumb;
 }
 
 static void save(Frame *frame, unsigned number, int64_t offset) {
@@ -115,7 +126,8 @@ static Flow follow_regardless(const Instruction *instruction, Frame *frame) {
     if (loads && to_pc) return (Flow){.kind = on_stack ? RETURNS : JUMPS};
   } else if (matches(word, 0x0e000090, 0x00000090)) {
     bool is_double = matches(word, 0x005000d0, 0x004000d0);
-    if (on_stack && is_double) follow_single(word, frame, bits(word, 11, 8) << 4 | bits(word, 3, 0), 2 * bits(word, 5, 5));
+    unsigned offset = bits(word, 11, 8) << 4 | bits(word, 3, 0);
+    if (on_stack && is_double) follow_single(word, frame, offset, 2 * bits(word, 5, 5));
   } else if (matches(word, 0x0c000000, 0) && bits(word, 24, 23) != 2) {
     if (to_pc) return (Flow){.kind = JUMPS};
     follow_arithmetic(word, frame);
@@ -156,7 +168,8 @@ static bool walk(Cpu *cpu, uint64_t address, Translation *result) {
   if (!read_physical(table + 4 * bits(address, 31, 20), 4, &descriptor) || !(descriptor & 3)) return false;
   unsigned shift = bits(descriptor, 18, 18) ? 24 : 20, tex = bits(descriptor, 14, 12);
   if (!(descriptor & 2)) {
-    if (!read_physical((descriptor & -1024) + 4 * bits(address, 19, 12), 4, &descriptor) || !(descriptor & 3)) return false;
+    table = descriptor & -1024;
+    if (!read_physical(table + 4 * bits(address, 19, 12), 4, &descriptor) || !(descriptor & 3)) return false;
     shift = descriptor & 2 ? 12 : 16;
     tex = descriptor & 2 ? bits(descriptor, 8, 6) : bits(descriptor, 14, 12);
   }

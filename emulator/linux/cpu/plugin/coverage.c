@@ -1,7 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 /*
- * Which of the kernel's code has run. Each block gets a number when it is translated, and marks it whenever it starts. If
- * an exception cuts a block short before it has ever been marked, the mark moves to a block that ends there.
+ * Which of the kernel's code has run. Each block gets a number when it is translated, and marks it whenever it starts.
+ * If an exception cuts a block short before it has ever been marked, the mark moves to a block that ends there.
  */
 #include "plugin.h"
 #include <pthread.h>

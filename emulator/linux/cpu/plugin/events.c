@@ -2,8 +2,8 @@
 /*
  * The ring of events. CPUs take turns at it under one lock, which gives the events one order. A store's bytes are read
  * from RAM under that lock, so the last event for an address has what RAM has, however two CPUs raced. Barriers are too
- * many to give each an event: a CPU only notes its last one of each class, and those that are new go into the ring ahead
- * of the next event of any CPU. The models never wait for a CPU, so a CPU may wait for them with the lock held.
+ * many to give each an event: a CPU only notes its last one of each class, and those that are new go into the ring
+ * ahead of the next event of any CPU. The models never wait for a CPU, so a CPU may wait for them with the lock held.
  */
 #include "plugin.h"
 #include <limits.h>

@@ -1,10 +1,11 @@
 // SPDX-License-Identifier: GPL-2.0
 /*
- * Call stacks, with or without frame pointers. QEMU translates a block just before it first runs, so we see the kernel's
- * code in the order of its control flow. We follow what each instruction does to the stack, and hand the result on to the
- * blocks that it leads to. Code that nothing has led to is the start of a function. That yields what a compiler's unwind
- * table would say, for all code that has run, and costs almost nothing while it runs. An unwind ends at an address that
- * does not follow a call, or where the stack was switched, as at the entry of an interrupt or a system call.
+ * Call stacks, with or without frame pointers. QEMU translates a block just before it first runs, so we see the
+ * kernel's code in the order of its control flow. We follow what each instruction does to the stack, and hand the
+ * result on to the blocks that it leads to. Code that nothing has led to is the start of a function. That yields what a
+ * compiler's unwind table would say, for all code that has run, and costs almost nothing while it runs. An unwind ends
+ * at an address that does not follow a call, or where the stack was switched, as at the entry of an interrupt or a
+ * system call.
  */
 #include "plugin.h"
 #include <pthread.h>

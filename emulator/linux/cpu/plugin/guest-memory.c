@@ -86,7 +86,8 @@ bool walk_long_descriptors(uint64_t table, unsigned address_bits, unsigned page_
     if (shift > page_bits && descriptor & 2) continue;
     uint64_t attribute = bits(attributes >> 8 * bits(descriptor, 4, 2), 7, 0), inner = attribute & 15;
     bool writes_back = attribute == 0xf0 || (attribute > 15 && inner & 4 && inner != 4);
-    *result = (Translation){.physical = table >> shift << shift | bits(address, shift - 1, 0), .uncached = !writes_back};
+    result->physical = table >> shift << shift | bits(address, shift - 1, 0);
+    result->uncached = !writes_back;
     return true;
   }
 }

@@ -1,17 +1,17 @@
 // SPDX-License-Identifier: GPL-2.0
 /*
  * The callbacks, and which instructions get them. Every store that is not to the stack updates the state of its line,
- * and goes on to the ring only if the line is watched or is one of the models' registers. QEMU tells of a store after it
- * has happened. It does not tell of DC ZVA at all, and of `rep stos` once for each byte, so those two are worked out from
- * the registers, just ahead of the instruction.
+ * and goes on to the ring only if the line is watched or is one of the models' registers. QEMU tells of a store after
+ * it has happened. It does not tell of DC ZVA at all, and of `rep stos` once for each byte, so those two are worked out
+ * from the registers, just ahead of the instruction.
  */
 #include "plugin.h"
 
 /* QEMU's own limit, and the most elements that it stores before it starts a `rep` instruction anew. */
 enum { MAX_BLOCK_INSTRUCTIONS = 512, MAX_FILL = 0x10001 };
-/* A fill of this size may be a new table, so it is worth the callers. */
-enum { LARGE_FILL = 1024 };
-enum { MAX_STORE = 16 };
+/* A fill of this size, or a string at a multiple of it, may be a new table, so it is worth its callers. */
+enum { TABLE_SIZE = 1024 };
+enum { MAX_STORE_SIZE = 16 };
 
 static uint64_t zero_block_size = 64;
 
@@ -82,7 +82,8 @@ static __attribute__((noinline)) Line *store_in_pieces(Cpu *cpu, Site site, uint
 static inline Line *store(Cpu *cpu, Site site, uint32_t access, uint64_t address) {
   const Translation *page = kept_translation(cpu, address);
   uint64_t room = LINE_SIZE - address % LINE_SIZE;
-  if (page && page->lines && !site.conditional && (room >= MAX_STORE || room >> qemu_plugin_mem_size_shift(access))) {
+  bool is_plain = page && page->lines && !site.conditional;
+  if (is_plain && (room >= MAX_STORE_SIZE || room >> qemu_plugin_mem_size_shift(access))) {
     Line *line = page->lines + address % PAGE_SIZE / LINE_SIZE;
     if (!note_store(cpu, line, site.place, page->uncached)) return line;
   }
@@ -99,10 +100,14 @@ static void on_string_store(unsigned index, uint32_t access, uint64_t address, v
   Cpu *cpu = &cpus[index];
   Site site = {pointer};
   uint64_t size = 1 << site.unit_shift, within = address % LINE_SIZE;
-  bool goes_on = address == cpu->string_next && within != 0 && within + size <= LINE_SIZE;
+  bool goes_on = address == cpu->string_next && cpu->string_line;
   cpu->string_next = address + size;
-  if (goes_on && cpu->string_line && !ACQUIRE(cpu->string_line->watch)) return;
-  cpu->string_line = store(cpu, site, access, address);
+  if (goes_on && within != 0 && within + size <= LINE_SIZE && !ACQUIRE(cpu->string_line->watch)) return;
+
+  if (address % TABLE_SIZE == 0) cpu->string_place = unwind(cpu, site.place);
+  else if (!goes_on) cpu->string_place = 0;
+  Line *line = cpu->string_line = store(cpu, site, access, address);
+  if (line && cpu->string_place && !line->watch) line->place = cpu->string_place;
 }
 
 /* Announces stores of a repeated element within one page. `pattern` starts with the byte for `physical`. */
@@ -136,7 +141,7 @@ static void on_fill_string(unsigned index, void *pointer) {
   uint8_t pattern[32];
   for (unsigned i = 0; i < sizeof pattern; i++) pattern[i] = value >> 8 * (i % unit);
   uint64_t size = smaller(count, MAX_FILL) * unit;
-  uint32_t place = size >= LARGE_FILL ? unwind(cpu, site.place) : site.place;
+  uint32_t place = size >= TABLE_SIZE ? unwind(cpu, site.place) : site.place;
   for (uint64_t done = 0, piece; done < size; done += piece) {
     uint64_t within = (address + done) % PAGE_SIZE;
     piece = smaller(size - done, PAGE_SIZE - within);
@@ -245,16 +250,25 @@ static void add_callbacks(const Instruction *instruction, const Instruction *nex
     qemu_plugin_register_vcpu_insn_exec_cb(handle, ahead[deed], READS_REGISTERS, site.pointer);
   } else if (deed == DOES_READ_BLOCK_SIZE && next) {
     qemu_plugin_register_vcpu_insn_exec_cb(next->handle, after_reading_block_size, READS_REGISTERS, site.pointer);
-  } else if (deed == DOES_STORE || deed == DOES_COPY_STRING) {
+  } else if (deed == DOES_STORE || deed == DOES_STORE_STRING) {
     MemoryCallback *callback = deed == DOES_STORE ? on_store : on_string_store;
     qemu_plugin_register_vcpu_mem_cb(handle, callback, READS_REGISTERS, ON_STORE, site.pointer);
   }
 }
 
-void instrument(QemuBlock *block, void *covering) {
+/* Firmware and a kernel's decompressor run at their physical addresses, and make a great many stores. */
+static bool is_boot_code(uint64_t address) {
+  uint64_t physical;
+  if (skipping_boot_code && qemu_plugin_translate_vaddr(address, &physical) && physical != address) {
+    skipping_boot_code = false;
+  }
+  return skipping_boot_code;
+}
+
+void instrument(QemuBlock *block, void *unused __attribute__((unused))) {
   Instruction instructions[MAX_BLOCK_INSTRUCTIONS];
   size_t count = smaller(qemu_plugin_tb_n_insns(block), MAX_BLOCK_INSTRUCTIONS);
-  if (count == 0) return;
+  if (count == 0 || is_boot_code(qemu_plugin_insn_vaddr(qemu_plugin_tb_get_insn(block, 0)))) return;
   for (size_t i = 0; i < count; i++) {
     QemuInstruction *handle = qemu_plugin_tb_get_insn(block, i);
     Instruction *each = &instructions[i];

@@ -22,6 +22,7 @@ Cpu cpus[MAX_CPUS];
 uint8_t *ram;
 Range ram_regions[MAX_RAM_REGIONS], register_window;
 int bell = -1;
+bool covering, skipping_boot_code;
 static int lifeline = -1;
 
 static _Noreturn void fail(const char *problem, const char *detail) {
@@ -74,12 +75,12 @@ static bool take_range(const char *option, const char *format, Range *range) {
 }
 
 EXPORT int qemu_plugin_install(uint64_t plugin, const void *info __attribute__((unused)), int count, char **options) {
-  bool covering = false;
   int file, regions = 0;
   for (int i = 0; i < count; i++) {
     const char *option = options[i];
     if (strcmp(option, "probe=on") == 0) _exit(0);
     if (strcmp(option, "coverage=on") == 0) covering = true;
+    else if (strcmp(option, "boot-code=off") == 0) skipping_boot_code = true;
     else if (sscanf(option, "shared=%d", &file) == 1) shared = map_file(file, PROT_READ | PROT_WRITE);
     else if (sscanf(option, "ram=%d", &file) == 1) ram = map_file(file, PROT_READ);
     else if (regions < MAX_RAM_REGIONS && take_range(option, "region=%" SCNu64 "+%" SCNu64, &ram_regions[regions]))
@@ -95,6 +96,6 @@ EXPORT int qemu_plugin_install(uint64_t plugin, const void *info __attribute__((
   prepare_frames();
   if (covering) prepare_coverage(plugin);
   qemu_plugin_register_vcpu_init_cb(plugin, find_registers, NULL);
-  qemu_plugin_register_vcpu_tb_trans_cb(plugin, instrument, (void *)covering);
+  qemu_plugin_register_vcpu_tb_trans_cb(plugin, instrument, NULL);
   return 0;
 }

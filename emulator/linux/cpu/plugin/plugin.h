@@ -41,7 +41,8 @@ typedef enum {
   DOES_NOTHING,
   /* It may store, and not to the stack. */
   DOES_STORE,
-  DOES_COPY_STRING,
+  /* It stores elements one after the other, as memcpy and memset do. */
+  DOES_STORE_STRING,
   DOES_FILL_STRING,
   DOES_ZERO_BLOCK,
   /* It reads the size of those blocks into the `base` register. */
@@ -101,9 +102,10 @@ typedef struct {
   Barriers *barriers;
   void *registers[MAX_REGISTERS];
   Array *register_bytes;
-  /* Where the string that it is copying goes on, and the line of that. */
+  /* Where the string that it is storing goes on, the line of that, and its place if that has been unwound. */
   uint64_t string_next;
   Line *string_line;
+  uint32_t string_place;
   /* Where its run of zeroed blocks or of cleans goes on. */
   struct {
     void *site;
@@ -150,6 +152,7 @@ extern Cpu cpus[MAX_CPUS];
 extern uint8_t *ram;
 extern Range ram_regions[MAX_RAM_REGIONS], register_window;
 extern int bell;
+extern bool covering, skipping_boot_code;
 void *allocate(size_t size);
 
 /* The offset of a physical address in RAM's file, or -1. */
@@ -166,7 +169,7 @@ static inline Line *line_at(uint64_t physical) {
 }
 
 /* instrument.c */
-void instrument(QemuBlock *block, void *covering);
+void instrument(QemuBlock *block, void *unused);
 
 /* events.c. A store lies within one line, and `bytes` is NULL if RAM has them already. */
 void record_store(Cpu *cpu, Event event, const uint8_t *bytes, Line *line);

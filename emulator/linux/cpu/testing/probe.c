@@ -1,5 +1,7 @@
-/* Makes each kind of store, clean and barrier in a page of its own. It prints the page's physical address, and starts once
- * the host has set its last word. */
+/*
+ * Makes each kind of store, clean and barrier in a page of its own. It prints the page's physical address, and starts
+ * once the host has set the page's last word.
+ */
 #define _FILE_OFFSET_BITS 64
 #include <fcntl.h>
 #include <stdint.h>
