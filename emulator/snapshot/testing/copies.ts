@@ -1,7 +1,12 @@
 /** For tests: a restored copy of a machine, and what tells two machines apart. */
 import { Observable, Subscription } from 'rxjs';
+import { CpuTracker } from '../../../devices/core/cpu-tracker.js';
 import { Ram } from '../../../devices/core/ram.js';
+import { Trace } from '../../../devices/core/trace.js';
 import type { DeviceType } from '../../../devices/endpoints/device-type.js';
+import { LiveIds } from '../../../iommu/sanitizer/live/ids.js';
+import { LiveTables } from '../../../iommu/sanitizer/live/tables.js';
+import { LiveAudit } from '../../../iommu/vtd/audit/live.js';
 import type { Machine } from '../../machine/machine.js';
 import { DEVICE_TYPES } from '../../machine/registry.js';
 import { machineFrom, recordsOf } from '../records.js';
@@ -55,10 +60,10 @@ export function restoredCopy(machine: Machine, ownTypes: readonly DeviceType<unk
 }
 
 /** Who is listening, and what is known of the CPUs, which a snapshot leaves out. */
-const OPAQUE = ['Trace', 'CpuTracker', 'LiveTables', 'LiveIds', 'LiveAudit'];
+const OPAQUE = [Observable, Subscription, Trace, CpuTracker, LiveTables, LiveIds, LiveAudit];
 
 function isOpaque(value: object): boolean {
-  return value instanceof Observable || value instanceof Subscription || OPAQUE.includes(value.constructor?.name);
+  return OPAQUE.some((type) => value instanceof type);
 }
 
 function membersOf(value: object): Map<unknown, unknown> {
