@@ -208,3 +208,26 @@ faults:
     tests: ['Linux boots with a clean log']
     rule: missing-cache-clean
     message: A write to GCMD lets hardware read the table of IRTEs
+
+  - id: omap-last-page-not-flushed
+    account: >-
+      The TLB is searched for an entry with da < start + bytes, and that sum wraps to 0 for an entry that ends at 4 GiB.
+      So such an entry outlives its unmap.
+    place: flush_iotlb_page() in drivers/iommu/omap-iommu.c
+    kernels: 6.12 or later
+    iommu: omap
+    tests: ['page tables: the first and the last page of the address space work, and nothing beyond']
+    rule: stale-tlb
+    message: may still hold an old entry for 0xfffff000
+    failure: can still write at 0xffffffc0
+
+  - id: omap-runtime-pm-under-spinlock
+    account: >-
+      The MMU is resumed and suspended with pm_runtime_get_sync() and pm_runtime_put_sync() while a spinlock is held,
+      though the device is not marked as safe for that.
+    place: omap_iommu_attach(), omap_iommu_detach() and iopgtable_clear_entry() in drivers/iommu/omap-iommu.c
+    kernels: 6.12 or later
+    iommu: omap
+    checker: sleep-in-atomic
+    report: sleeping function called from invalid context at *drivers/base/power/runtime.c
+    stack: { function: [omap_iommu_attach_dev, _omap_iommu_detach_dev, omap_iommu_identity_attach, omap_iommu_unmap] }
