@@ -1,13 +1,13 @@
 /** Builds a folder of the kernel's tools/testing/selftests with its own Makefile, outside the source tree. */
 import { mkdirSync, readdirSync, readFileSync, renameSync, symlinkSync, writeFileSync } from 'node:fs';
 import { availableParallelism } from 'node:os';
-import { dirname, join, relative } from 'node:path';
+import { basename, dirname, join } from 'node:path';
 import { InputError, messageOf } from '../../../devices/core/errors.js';
 import { isFile } from '../../util/files.js';
 import { type Arch, ARCHES } from '../tools/arch.js';
 import { cached, digest } from '../tools/cache.js';
 import { debianFiles } from '../tools/debian.js';
-import { isProgram, pathWith, progress, run } from '../tools/run.js';
+import { pathWith, progress, run } from '../tools/run.js';
 import { debianToolchain, withoutBuildSettings } from '../tools/toolchain.js';
 
 export const SELFTESTS_IN_TREE = 'tools/testing/selftests';
@@ -23,6 +23,15 @@ const PATIENT_HARNESS = `#include "kselftest_harness.h"
 #undef TEST_TIMEOUT_DEFAULT
 #define TEST_TIMEOUT_DEFAULT 86400
 `;
+
+/** Without warnings, since one Makefile makes them errors and our compiler may be newer than the tree. */
+const COMPILER_FLAGS = '-static -s -w -fmax-errors=4 -ftrack-macro-expansion=0';
+const ERROR_SUFFIX = '.error';
+
+type Make = (...targets: string[]) => Promise<string>;
+
+/** A static program, or why there is none. */
+export type Program = { readonly name: string } & ({ readonly path: string } | { readonly error: string });
 
 export interface SelftestSources {
   readonly arch: Arch;
@@ -61,7 +70,7 @@ async function linkLibrary(arch: Arch, library: (typeof LIBRARIES)[number], fold
   symlinkSync(join(root, 'usr/lib', ARCHES[arch].triplet, archive), join(folder, archive));
 }
 
-async function make(sources: SelftestSources, output: string, scratch: string): Promise<void> {
+async function makeFor(sources: SelftestSources, output: string, scratch: string): Promise<Make> {
   const { arch, tree, uapi, collection } = sources;
   const folder = join(tree, SELFTESTS_IN_TREE, collection);
   const makefiles = filesIn(folder, true).filter((path) => /(Makefile|\.mk)$/.test(path));
@@ -73,33 +82,45 @@ async function make(sources: SelftestSources, output: string, scratch: string): 
   const variables = {
     OUTPUT: output,
     ARCH: ARCHES[arch].kernelArch,
-    // Without warnings, since one Makefile makes them errors and our compiler may be newer than the tree.
-    CC: `${gcc} --sysroot=${root} -static -s -w -idirafter ${scratch} -L${scratch}`,
+    CC: `${gcc} --sysroot=${root} ${COMPILER_FLAGS} -idirafter ${scratch} -L${scratch}`,
     KHDR_INCLUDES: `-isystem ${uapi}`,
     // VFIO's cases are quick, and its library is not written to include the harness.
     USERCFLAGS: collection === 'iommu' ? `-iquote ${dirname(folder)} -include ${harness}` : '',
   };
   const args = [`-j${availableParallelism()}`, ...Object.entries(variables).map((pair) => pair.join('='))];
-  await run('make', [...args, 'all'], {
-    cwd: folder,
-    env: { ...withoutBuildSettings(), PATH: pathWith(bin), TMPDIR: scratch },
-  }).catch((error: unknown) => {
-    throw new InputError(`${folder} does not compile for ${arch}. ${messageOf(error)}`);
-  });
+  const env = { ...withoutBuildSettings(), PATH: pathWith(bin), TMPDIR: scratch };
+  return (...targets) => run('make', [...args, ...targets], { cwd: folder, env });
 }
 
-/** Returns the paths of the programs, which are linked statically. */
-export async function buildSelftests(sources: SelftestSources): Promise<string[]> {
-  const { arch, tree, collection } = sources;
-  const key = digest(PATIENT_HARNESS, ...inputsOf(sources).map((path) => readFileSync(path)));
+/** Puts a program into `folder`, or the compiler's message. One that does not compile must not cost the others. */
+async function buildProgram(make: Make, path: string, folder: string): Promise<void> {
+  try {
+    await make(path);
+    renameSync(path, join(folder, basename(path)));
+  } catch (error) {
+    const message = messageOf(error);
+    const firstError = /^.*:\d+:(\d+:)? (fatal )?error: .*/m.exec(message)?.[0];
+    // Any other cause, such as a full disk, may pass, and is not kept.
+    if (!firstError) throw new InputError(`The selftest ${basename(path)} cannot be built. ${message}`);
+    writeFileSync(join(folder, basename(path) + ERROR_SUFFIX), `it does not compile: ${firstError}\n${message}`);
+  }
+}
+
+export async function buildSelftests(sources: SelftestSources): Promise<Program[]> {
+  const { arch, collection } = sources;
+  const key = digest(COMPILER_FLAGS, PATIENT_HARNESS, ...inputsOf(sources).map((path) => readFileSync(path)));
   const entry = await cached(`programs/${arch}-selftests-${collection}-${key}`, async (folder, scratch) => {
     progress(`compiling the kernel's ${SELFTESTS_IN_TREE}/${collection} for ${arch}`);
     const output = join(scratch, 'output');
     mkdirSync(output);
-    await make(sources, output, scratch);
-    const programs = filesIn(output, false).filter(isProgram);
-    if (programs.length === 0) throw new InputError(`${SELFTESTS_IN_TREE}/${collection} in ${tree} builds no program.`);
-    for (const program of programs) renameSync(program, join(folder, relative(output, program)));
+    const make = await makeFor(sources, output, scratch);
+    const listing = await make('-s', 'emit_tests', `COLLECTION=${collection}`);
+    // The list also has the scripts, which are in the tree and need no build.
+    for (const [, name] of listing.matchAll(/^\w+:([\w-]+)$/gm)) await buildProgram(make, join(output, name), folder);
   });
-  return filesIn(entry, false);
+  return filesIn(entry, false).map((path) =>
+    path.endsWith(ERROR_SUFFIX)
+      ? { name: basename(path, ERROR_SUFFIX), error: readFileSync(path, 'utf8') }
+      : { name: basename(path), path },
+  );
 }

@@ -3,12 +3,12 @@
  * So a case has a stretch of the kernel's log, a checkpoint and a time-out of its own, as any other guest test has.
  */
 import { readFileSync } from 'node:fs';
-import { basename } from 'node:path';
 import type { Guest } from '../guest/guest.js';
 import { type Outcome, outcomeOf, quote } from '../guest/jobs.js';
 import type { Conclusion, Installed, Prepared } from '../guest/prepared.js';
 import type { Cpio } from '../image/cpio.js';
 import type { GuestTest } from '../image/guest-test.js';
+import type { Program } from './build.js';
 import { firstComplaint, listedCases } from './harness.js';
 import { parseKtap } from './ktap.js';
 import { capture, consistsOf, outcomeOfCase, partOf, skipsItself } from './parts.js';
@@ -42,12 +42,13 @@ async function listCases(guest: Guest, test: GuestTest, start: string): Promise<
 }
 
 /** @param setUp The script that runs before each start of a program, in the same shell. */
-export function installKselftests(setUp: Installed, programs: readonly string[], archive: Cpio): Installed {
+export function installKselftests(setUp: Installed, programs: readonly Program[], archive: Cpio): Installed {
   const parts = programs.flatMap((program): Prepared[] => {
-    const test = partOf(setUp.test, basename(program));
+    const test = partOf(setUp.test, program.name);
     if (!test) return [];
+    if ('error' in program) return [{ test, outcome: outcomeOf(program.error) }];
     const path = `/${test.name}`;
-    archive.file(path, readFileSync(program), 0o755);
+    archive.file(path, readFileSync(program.path), 0o755);
     const start = `${setUp.command}; exec ${quote(path)}`;
     return [{ test, command: 'true', modules: [], conclude: (_, guest) => listCases(guest, test, start) }];
   });
