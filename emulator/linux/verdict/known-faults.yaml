@@ -58,6 +58,14 @@ faults:
     tests: ["iommufd's vIOMMU has run the commands that it counts as handled in a batch that it refuses"]
     failure: counts the command before a refused one as handled, but the SMMU never got it
 
+  - id: iommufd-selftests-do-not-compile
+    account: >-
+      The iommufd selftests use fields and constants of later kernels, which the headers of their own tree lack. So
+      neither program compiles.
+    place: _test_cmd_get_hw_info() in tools/testing/selftests/iommu/iommufd_utils.h
+    kernels: 6.12.117 to 6.12
+    tests: [selftests/iommu/iommufd, selftests/iommu/iommufd_fail_nth]
+    failure: "it does not compile: iommufd_utils.h:* 'struct iommu_hw_info' has no member named 'in_data_type'"
   - id: iommufd-change-process-leaves-pinned-vm
     account: >-
       Pages that were mapped with CAP_IPC_LOCK count in the pinned_vm of their process, but IOMMU_IOAS_CHANGE_PROCESS

@@ -25,7 +25,11 @@ export function adviceFor(reason: string): string | undefined {
 /** The failure of a run in which no test ran. The boot and the scan for leaks are no tests that a user can name. */
 export function nothingTested(machine: string, results: readonly (TestResult | Known)[]): TestResult | undefined {
   const hasRun = (result: TestResult | Known): boolean =>
-    !('rule' in result) && result.status !== 'skipped' && result.name !== BOOT_TEST && result.name !== LEAK_TEST;
+    !('rule' in result) &&
+    result.status !== 'skipped' &&
+    !('fault' in result && result.message?.startsWith('it does not compile')) &&
+    result.name !== BOOT_TEST &&
+    result.name !== LEAK_TEST;
   if (results.some(hasRun)) return undefined;
   const message = 'Every test that --test names was skipped, so this run has tested nothing.';
   return { machine, name: 'a test that was asked for runs', status: 'failed', message };
