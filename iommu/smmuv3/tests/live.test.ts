@@ -191,6 +191,13 @@ const DRIVERS: [rule: string, mistake: string, driver: (b: Driver, wrong: boolea
     b.store(b.entry, at(cd) | 0xbn);
     b.run(CFGI_STE);
   }],
+  ['missing-barrier', 'a live STE gets a new table by one store', (b, wrong) => {
+    b.attached(2);
+    const table = b.zeroed();
+    if (!wrong) b.cpu.barrier('order', Domain.outer);
+    b.store(b.entry + 24, at(table));
+    b.run(CFGI_STE, TLBI_ALL);
+  }],
   ['missing-barrier', 'a table pointer has a barrier for its own CPU alone', (b, wrong) => {
     const slot = b.attached(1).tables.slot(0x20_0000, 2);
     const table = b.zeroed();
