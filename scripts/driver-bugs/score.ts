@@ -95,8 +95,7 @@ function printTable(): void {
       line: `| ${record.id} | ${verdict} | ${explained ? 'yes' : 'no'} | ${onPeer ?? ''} |`,
     };
   });
-  const share = (key: 'caught' | 'explained'): string =>
-    `${rows.filter((row) => row[key]).length} of ${rows.length}`;
+  const share = (key: 'caught' | 'explained'): string => `${rows.filter((row) => row[key]).length} of ${rows.length}`;
   console.log(
     [
       "| bug | caught by | right cause | on QEMU's IOMMU |",
@@ -115,11 +114,15 @@ async function score(target: Target): Promise<void> {
   if (steps.includes('bugs')) for (const record of own) store(record.id, await boot(target, await imageWith(record)));
   if (steps.includes('peer') && (iommu === 'smmuv3' || iommu === 'vtd')) {
     store(`peer-clean-${nameOf(target)}`, await bootOnPeer(iommu, kernelSource));
-    for (const record of own) store(`peer-${record.id}`, await bootOnPeer(iommu, kernelSource, await imageWith(record)));
+    for (const record of own)
+      store(`peer-${record.id}`, await bootOnPeer(iommu, kernelSource, await imageWith(record)));
   }
   for (const board of steps.includes('seeds') ? TARGETS[iommu].boards : []) {
     for (const seed of SEEDS)
-      store(`${nameOf(target, board)}-seed-${seed}`, await boot(target, undefined, board, '--cpus', '2', '--seed', `${seed}`));
+      store(
+        `${nameOf(target, board)}-seed-${seed}`,
+        await boot(target, undefined, board, '--cpus', '2', '--seed', `${seed}`),
+      );
   }
 }
 

@@ -28,7 +28,7 @@ static void test_ids(struct engine *engine)
 		map_buffer(domain, domain->base, buffers[round % 2]);
 		check_reaches(engine, domain->base, buffers[round % 2].bytes, PROBE);
 		free_domain(domain);
-		/* The sanitizer names a leak just before the IDs run out, which the kernel may not survive. */
+		/* Without the plugin, a leak is named just before the IDs run out, which the kernel may not survive. */
 		lab("checkpoint");
 	}
 }
