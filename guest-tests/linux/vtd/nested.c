@@ -47,9 +47,15 @@ static volatile uint64_t *entry(unsigned depth, uint64_t address)
 	return (uint64_t *)(memory + depth * PAGE) + (address >> (12 + 9 * (LEVELS - 1 - depth)) & 511);
 }
 
+/* A unit that does not snoop the tables cannot set their flags, so they must be set beforehand. */
+static uint64_t entry_flags(void)
+{
+	return PRESENT | WRITABLE | USER | (strcmp(fact(engine.iommu, "coherent"), "true") ? ACCESSED | DIRTY : 0);
+}
+
 static void map_page(unsigned slot, const uint8_t *target)
 {
-	*entry(LEVELS - 1, ADDRESS + slot * PAGE) = guest_address(target) | PRESENT | WRITABLE | USER;
+	*entry(LEVELS - 1, ADDRESS + slot * PAGE) = guest_address(target) | entry_flags();
 }
 
 static void invalidate(uint64_t address, uint64_t pages, uint32_t flags)
@@ -88,7 +94,7 @@ static void attach_nested(uint32_t fault_queue)
 	for (unsigned index = 0; index < PAGES; index++)
 		iommufd_map(iommufd, ioas, memory + index * PAGE, GUEST_BASE + index * PAGE, PAGE, IOMMUFD_READ_WRITE);
 	for (unsigned depth = 0; depth < LEVELS - 1; depth++)
-		*entry(depth, ADDRESS) = (GUEST_BASE + (depth + 1) * PAGE) | PRESENT | WRITABLE | USER;
+		*entry(depth, ADDRESS) = (GUEST_BASE + (depth + 1) * PAGE) | entry_flags();
 	check_call(ioctl(iommufd, IOMMU_HWPT_ALLOC, &alloc));
 	/* Linux turns PRI on only while ATS is on, which takes a domain. */
 	iommufd_attach(device, alloc.pt_id);
