@@ -95,5 +95,5 @@ export function entryName({ table, address }: Pick<EntryStore, 'table' | 'addres
 }
 
 export function tableName({ kind, address }: Link): string {
-  return `table of ${kind.name}s at ${hex(address)}`;
+  return `table of ${kind.name.replace(/y$/, 'ie')}s at ${hex(address)}`;
 }

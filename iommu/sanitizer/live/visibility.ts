@@ -42,7 +42,8 @@ export class Visibility implements LiveRule {
     const { kind, address, entries } = table;
     if (kind.coherent && !this.needsBarriers) return;
     const section = (!kind.coherent && kind.cleanSection) || kind.section;
-    const what = { ...kind, section, name: tableName(table), cause: `a table of ${kind.name}s` };
+    // The same code makes the page tables of every level.
+    const what = { ...kind, section, name: tableName(table), cause: kind.structure ? kind.name : 'a page table' };
     // A line that the table shares with something else tells nothing about the table.
     const end = address + entries * kind.entryBytes;
     for (let at = alignUp(address, LINE_SIZE); at + LINE_SIZE <= end; at += LINE_SIZE) {
@@ -89,7 +90,7 @@ export class Visibility implements LiveRule {
     this.auditor.violation(
       'missing-cache-clean',
       what.section,
-      `${what.cause} published by ${by.cause}`,
+      `${what.cause} published`,
       () => ({
         message:
           `A write to ${by.name} lets hardware read the ${what.name}, whose line at ${hex(address)} has not been ` +

@@ -260,6 +260,12 @@ describe('without ECAP.C and SMPWCS', () => {
   const both: Case[] = [
     ['everything is cleaned', (d) => (d.set(leaves(d), 0x5003), d.detach())],
     ['a new table is not', (d) => void d.attach(d.table({ clean: false })), unclean('table of SS-PML4Es')],
+    [
+      'no new table of any level is',
+      (d) =>
+        [0, 1, 2].reduce((table) => ((next) => (d.set(table, next + 3), next))(d.table({ clean: false })), d.attach()),
+      unclean('table of SS-PDPEs'),
+    ],
     ['a PTE is not', (d) => d.put(leaves(d), [0, 0x5003]), unclean('SS-PTE')],
     ['a root entry is not', (d) => d.put(d.bench.root, [0, d.table() + 1]), unclean('root entry')],
     ['an IRTE is not', (d) => d.put(d.interrupts, [0, 0x30_0001]), unclean('IRTE')],
@@ -327,7 +333,7 @@ describe('without ECAP.C and SMPWCS', () => {
   test('wrong: a table is still dirty when translation is enabled', () => {
     const driver = new Driver(SCALABLE, { coherent: false });
     driver.put(driver.directory, [1, driver.table() + 1]);
-    expect(driver.start().findings()).toEqual([expect.stringMatching(unclean('GCMD.*PASID directory'))]);
+    expect(driver.start().findings()).toEqual([expect.stringMatching(unclean('GCMD.*PASID directory entries'))]);
   });
 });
 
