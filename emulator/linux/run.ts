@@ -7,7 +7,7 @@ import type { Coverage } from './coverage/index.js';
 import { Cpio } from './image/cpio.js';
 import { isElf } from './kernel/elf.js';
 import { type BootOptions, Guest, GuestEnded, type Peer } from './guest/guest.js';
-import { CHECKER_ARGUMENTS, checkLockdep, inspectKernel, scanForLeaks, takeLogProblems } from './guest/inspect.js';
+import { checkerArguments, checkLockdep, inspectKernel, scanForLeaks, takeLogProblems } from './guest/inspect.js';
 import type { GuestTest } from './image/guest-test.js';
 import { addModules, addSystem, addUserFiles } from './image/initramfs.js';
 import { attempt, failureOf, isBuiltIn, type Outcome, outcomeOf, Output, problemsOf, quote } from './guest/jobs.js';
@@ -78,9 +78,10 @@ export interface RunOptions extends Pick<BootOptions, 'timeoutS' | 'gdb' | 'qemu
 }
 
 /** The kernel takes `-` and `_` in a module's name alike, but busybox's modprobe finds parameters only under `_`. */
-function kernelArguments(machine: Machine, { load, append }: RunOptions): string[] {
+function kernelArguments(machine: Machine, { kernel, load, append }: RunOptions): string[] {
   const parameters = load.flatMap(({ name, parameters }) => parameters.map((each) => `${name}.${each}`));
-  return [KERNEL_ARGUMENTS, CHECKER_ARGUMENTS, machine.description.linux.append, ...parameters, ...append]
+  const ours = [KERNEL_ARGUMENTS, checkerArguments(kernel.checkers)];
+  return [...ours, machine.description.linux.append, ...parameters, ...append]
     .filter(Boolean)
     .map((text) => text.replace(/(?<=^|\s)[\w-]+(?=\.\w)/g, moduleName));
 }

@@ -1,4 +1,5 @@
 /** Asks a running kernel what it is, sets up its checkers, and collects what they have found. */
+import type { Checker } from '../kernel/checkers.js';
 import type { RunningKernel } from '../verdict/judge.js';
 import type { Strictness } from '../verdict/kernel-log.js';
 import { parseLeaks } from '../verdict/leaks.js';
@@ -16,8 +17,14 @@ const LEAK_RECHECK_S = 3;
 const LEAK_SCAN_TIMEOUT_S = 120;
 const MAX_LISTING = 256 * 1024;
 
-/** Unless asked, KASAN reports only once, and some kernels leave kmemleak off. Other kernels ignore both. */
-export const CHECKER_ARGUMENTS = 'kasan_multi_shot kmemleak=on';
+/**
+ * Unless asked, KASAN reports only once, and some kernels leave kmemleak off. Other kernels ignore both. The slab
+ * allocator's per-CPU sheaves keep pointers to the objects that they have handed out, which hides leaks from kmemleak,
+ * and a cache with red zones has no sheaves.
+ */
+export function checkerArguments(checkers: readonly Checker[]): string {
+  return `kasan_multi_shot kmemleak=on${checkers.includes('kmemleak') ? ' slab_debug=Z' : ''}`;
+}
 
 /** The shell's own commands only, since each process costs a slow kernel much. */
 const SET_UP = `
