@@ -4,8 +4,8 @@ import { join } from 'node:path';
 import { describe, expect, it } from 'vitest';
 import { temporaryFolder } from '../util/cleanup.js';
 import { cachePath, packagePath } from '../util/paths.js';
-import { asRefusal } from './main.js';
 import { iommulab } from '../util/testing/command.js';
+import { asRefusal } from './main.js';
 
 const folder = temporaryFolder().path;
 

@@ -2,8 +2,8 @@ import { writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { beforeAll, expect, test } from 'vitest';
 import { temporaryFolder } from '../util/cleanup.js';
-import { createProgram } from './program.js';
 import { iommulab } from '../util/testing/command.js';
+import { createProgram } from './program.js';
 
 const folder = temporaryFolder().path;
 

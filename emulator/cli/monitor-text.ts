@@ -1,8 +1,8 @@
 /** The monitor's results in words. They are not yet safe for a terminal. */
 import { formatSize, hex } from '../../devices/core/bits.js';
-import { indent, table } from './output.js';
-import { eventLine, formatTime } from '../trace/text.js';
 import type { Device, Domain, RequestName, ResultOf, Status, Topology } from '../monitor/protocol.js';
+import { eventLine, formatTime } from '../trace/text.js';
+import { indent, table } from './output.js';
 
 const BYTES_PER_ROW = 16;
 const USERS_SHOWN = 8;

@@ -4,8 +4,9 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { promisify } from 'node:util';
 import { expect, onTestFinished, test, vi } from 'vitest';
 import { EventFd } from '../native/eventfd.js';
-import { packagePath } from '../util/paths.js';
 import { QtestClient } from '../qtest/testing/client.js';
+import { packagePath } from '../util/paths.js';
+import { startRun } from '../util/testing/run.js';
 import { VfioUserClient } from '../vfio-user/client.js';
 import {
   frame,
@@ -17,7 +18,6 @@ import {
   RawClient,
   writePayload,
 } from '../vfio-user/testing.js';
-import { startRun } from '../util/testing/run.js';
 
 const PATIENCE = { timeout: 20_000 };
 

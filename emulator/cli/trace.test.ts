@@ -5,10 +5,10 @@ import { connect } from 'node:net';
 import { join } from 'node:path';
 import { crc32 } from 'node:zlib';
 import { beforeAll, expect, test, vi } from 'vitest';
-import { killOnExit, temporaryFolder } from '../util/cleanup.js';
 import { decodeAll } from '../host/testing/eventful-run.js';
-import { startRun } from '../util/testing/run.js';
+import { killOnExit, temporaryFolder } from '../util/cleanup.js';
 import { COMMAND, iommulab } from '../util/testing/command.js';
+import { startRun } from '../util/testing/run.js';
 
 const folder = temporaryFolder().path;
 const RECORD = ['test', 'an unmapped page stops', '--machine', 'all', '--seed', '3', '--trace'];

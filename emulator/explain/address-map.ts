@@ -6,8 +6,8 @@
  */
 import { addressOf, hex, PAGE_COUNT, PAGE_SIZE } from '../../devices/core/bits.js';
 import type { Space } from '../../iommu/common/explanation.js';
-import type { Machine } from '../machine/machine.js';
 import { findDevice } from '../machine/access.js';
+import type { Machine } from '../machine/machine.js';
 
 export interface MappedRange {
   iova: string;

@@ -4,8 +4,8 @@ import { pageOf } from '../../devices/core/bits.js';
 import { MILLISECOND } from '../../devices/core/clock.js';
 import { InputError } from '../../devices/core/errors.js';
 import type { TraceEvent } from '../../devices/core/trace.js';
-import type { Machine } from '../machine/machine.js';
 import { explainAccess, explainArrival, probeOf, type Explanation } from '../machine/access.js';
+import type { Machine } from '../machine/machine.js';
 import { formatExplanation } from './text.js';
 
 /** A storm of faults must not slow the machine: so many walks at once, and then one in each interval of its time. */

@@ -1,7 +1,7 @@
 /** Runs what most commands start with, so that the code cache holds it compiled. It leaves no trace. */
 import { createProgram } from '../cli/program.js';
-import { loadMachine } from '../snapshot/load.js';
 import { boardNames } from '../machine/file/file.js';
+import { loadMachine } from '../snapshot/load.js';
 
 export async function warmUp(): Promise<void> {
   const program = createProgram();

@@ -10,9 +10,9 @@ import { RULE_NAMES } from '../../iommu/sanitizer/rules.js';
 import { isSnapshot } from '../util/signature.js';
 import { describeSource, type Overrides } from './file/description.js';
 import { boardNames, readSource } from './file/file.js';
+import { check, formatPath, isDictionary, type Dictionary } from './file/source.js';
 import { Machine, type BuildOptions } from './machine.js';
 import { DEVICE_TYPES } from './registry.js';
-import { check, formatPath, isDictionary, type Dictionary } from './file/source.js';
 
 /** A board's name, the path of a machine file or a snapshot, or what a machine file would hold. */
 export type MachineSpec = string | Dictionary;

@@ -1,9 +1,9 @@
 /** What `describe --json` says about a machine. Addresses and sizes are hex strings. */
 import { hex } from '../../devices/core/bits.js';
 import type { Json, JsonObject } from '../../devices/core/component.js';
-import type { Cpu } from './platform/platform.js';
 import type { Machine } from './machine.js';
 import type { Part } from './part.js';
+import type { Cpu } from './platform/platform.js';
 
 export interface ComponentFacts extends JsonObject {
   id: string;

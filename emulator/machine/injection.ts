@@ -7,8 +7,8 @@ import { choice, identifier, integer } from '../../devices/core/properties.js';
 import type { State } from '../../devices/core/state.js';
 import { FAULT_KINDS, Injector, type FaultKind } from '../../iommu/common/injector.js';
 import { Entry } from './file/entry.js';
-import type { Machine } from './machine.js';
 import { MAX_DEVICES } from './file/schema.js';
+import type { Machine } from './machine.js';
 
 const MANY = 2 ** 32;
 

@@ -1,10 +1,10 @@
 /** A machine's devices as they are now, with what the software on it says of them. */
 import { hex } from '../../devices/core/bits.js';
 import { InputError } from '../../devices/core/errors.js';
-import type { Device, Group, Topology } from './topology-types.js';
 import type { Machine } from './machine.js';
 import type { Part } from './part.js';
 import type { LiveFunction } from './pci/census.js';
+import type { Device, Group, Topology } from './topology-types.js';
 
 export interface Software {
   readonly groups: Group[];

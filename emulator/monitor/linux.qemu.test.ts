@@ -5,8 +5,8 @@ import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { expect, onTestFinished, test, vi } from 'vitest';
 import { killOnExit, temporaryFolder } from '../util/cleanup.js';
-import { addressIn, listenTo } from './testing.js';
 import { COMMAND } from '../util/testing/command.js';
+import { addressIn, listenTo } from './testing.js';
 
 const PATIENCE = { timeout: 300_000, interval: 50 };
 

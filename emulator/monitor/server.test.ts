@@ -2,8 +2,8 @@ import { once } from 'node:events';
 import { get } from 'node:http';
 import { text } from 'node:stream/consumers';
 import { afterAll, beforeAll, describe, expect, onTestFinished, test, vi } from 'vitest';
-import { startRun } from '../util/testing/run.js';
 import { encodeMessagePack } from '../util/msgpack.js';
+import { startRun } from '../util/testing/run.js';
 import { listen } from './http.js';
 import { rawSocket, startMonitored } from './testing.js';
 

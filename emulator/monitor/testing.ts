@@ -3,11 +3,11 @@ import { execFile } from 'node:child_process';
 import { on, once } from 'node:events';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { WebSocket } from 'ws';
-import { type Run, startRun } from '../util/testing/run.js';
 import { decodeMessagePack } from '../util/msgpack.js';
+import { COMMAND } from '../util/testing/command.js';
+import { type Run, startRun } from '../util/testing/run.js';
 import { MonitorClient } from './client.js';
 import type { MachineEvent, Notice, Reply } from './protocol.js';
-import { COMMAND } from '../util/testing/command.js';
 
 export function addressIn(stderr: string): string | undefined {
   return /^iommulab: monitor at (\S+)\n/m.exec(stderr)?.[1];

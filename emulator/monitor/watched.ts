@@ -2,8 +2,8 @@
 import { merge, NEVER, type Subscription } from 'rxjs';
 import { InputError } from '../../devices/core/errors.js';
 import type { Machine } from '../machine/machine.js';
-import { Serial } from '../util/serial.js';
 import type { TraceFilter } from '../trace/filter.js';
+import { Serial } from '../util/serial.js';
 import type { Connection } from './connection.js';
 import type { Controls, Steps } from './controls.js';
 import { Feed } from './feed.js';

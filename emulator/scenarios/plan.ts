@@ -7,12 +7,12 @@
 import { dirname, resolve } from 'node:path';
 import { InputError } from '../../devices/core/errors.js';
 import { nearest } from '../../devices/core/suggest.js';
-import { isFile } from '../util/files.js';
 import { Host } from '../host/host.js';
 import { refuseSnapshot, type MachineOptions, type MachineSpec } from '../machine/create.js';
-import { loadMachine } from '../snapshot/load.js';
 import { UnknownIdError } from '../machine/file/description.js';
 import { boardNames } from '../machine/file/file.js';
+import { loadMachine } from '../snapshot/load.js';
+import { isFile } from '../util/files.js';
 import type { FoundScenario } from './find.js';
 
 export interface Run {

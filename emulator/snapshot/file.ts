@@ -14,9 +14,9 @@ import {
 import { deflateRawSync, inflateRawSync } from 'node:zlib';
 import { InputError, messageOf } from '../../devices/core/errors.js';
 import type { DeviceType } from '../../devices/endpoints/device-type.js';
+import type { BuildOptions, Machine } from '../machine/machine.js';
 import { causeOf } from '../util/files.js';
 import { FrameReader, FrameWriter, StoredFileError, type Format } from '../util/framing.js';
-import type { BuildOptions, Machine } from '../machine/machine.js';
 import { decodeMessagePack, encodeMessagePack } from '../util/msgpack.js';
 import { UnfitOptionError } from './recipe.js';
 import { machineFrom, MAX_PIECE, recordsOf } from './records.js';

@@ -7,9 +7,9 @@ import { CACHE_MODES } from '../../iommu/common/cache.js';
 import { SANITIZE_MODES } from '../../iommu/common/sanitizer.js';
 import { RULE_NAMES } from '../../iommu/sanitizer/rules.js';
 import { describeSource } from '../machine/file/description.js';
-import { Machine, type BuildOptions } from '../machine/machine.js';
 import { MAX_DEVICES } from '../machine/file/schema.js';
 import { check, formatPath } from '../machine/file/source.js';
+import { Machine, type BuildOptions } from '../machine/machine.js';
 
 const mapping = z.record(z.string(), z.unknown());
 

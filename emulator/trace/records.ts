@@ -3,8 +3,8 @@ import { MiB } from '../../devices/core/bits.js';
 import type { JsonObject } from '../../devices/core/component.js';
 import { TRACE_KINDS, type TraceEvent } from '../../devices/core/trace.js';
 import type { Explanation } from '../machine/access.js';
-import type { Format } from '../util/framing.js';
 import type { Topology } from '../machine/topology-types.js';
+import type { Format } from '../util/framing.js';
 
 export const TRACE_FORMAT: Format = { name: 'trace', tag: 'trac', version: 1, maxFrameBytes: 16 * MiB };
 

@@ -2,8 +2,8 @@
 import { readFileSync } from 'node:fs';
 import { readTrace } from 'iommulab';
 import { expect, test } from 'vitest';
-import { iommulab } from '../util/testing/command.js';
 import { packagePath } from '../util/paths.js';
+import { iommulab } from '../util/testing/command.js';
 import { recordToJson } from './json.js';
 
 const SAMPLE = packagePath('emulator/trace/samples/version-1');

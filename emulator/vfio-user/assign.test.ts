@@ -3,9 +3,9 @@ import { closeSync, ftruncateSync, readSync } from 'node:fs';
 import { constants } from 'node:os';
 import { join } from 'node:path';
 import { describe, expect, onTestFinished, test, vi } from 'vitest';
-import { temporaryFolder } from '../util/cleanup.js';
 import { createMachine, type MachineOptions } from '../machine/create.js';
 import { EventFd } from '../native/eventfd.js';
+import { temporaryFolder } from '../util/cleanup.js';
 import { assignDevices } from './assign.js';
 import { VfioUserClient } from './client.js';
 import {

@@ -5,8 +5,8 @@ import { constants } from 'node:os';
 import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { describe, expect, onTestFinished, test, vi } from 'vitest';
-import { temporaryFolder } from '../util/cleanup.js';
 import { EventFd } from '../native/eventfd.js';
+import { temporaryFolder } from '../util/cleanup.js';
 import type { ClientPort, DeviceBackend, DmaMapping } from './backend.js';
 import { serveVfioUser } from './server.js';
 import {

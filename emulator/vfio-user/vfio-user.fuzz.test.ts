@@ -5,9 +5,9 @@ import { join } from 'node:path';
 import { expect, onTestFinished, test } from 'vitest';
 import { Random } from '../../devices/core/random.js';
 import { fuzz } from '../../scripts/fuzzing.js';
-import { temporaryFolder } from '../util/cleanup.js';
 import { createMachine } from '../machine/create.js';
 import { EventFd } from '../native/eventfd.js';
+import { temporaryFolder } from '../util/cleanup.js';
 import { assignDevices } from './assign.js';
 import {
   frame,

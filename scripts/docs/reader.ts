@@ -5,8 +5,8 @@ import { cpSync, mkdirSync, symlinkSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { killOnExit, temporaryFolder } from '../../emulator/util/cleanup.js';
 import { packagePath } from '../../emulator/util/paths.js';
-import { ended, succeeded, type Ended } from '../processes.js';
 import { COMMAND } from '../../emulator/util/testing/command.js';
+import { ended, succeeded, type Ended } from '../processes.js';
 
 const ADDRESS = /http:\/\/127\.0\.0\.1:\d+\/\S*/;
 const DMESG = `[   12.345678] DMAR: DRHD: handling fault status reg 2

@@ -2,8 +2,8 @@
 import { spawn, type ChildProcessWithoutNullStreams } from 'node:child_process';
 import { chmodSync, cpSync, existsSync, mkdirSync, readdirSync, realpathSync, symlinkSync } from 'node:fs';
 import { delimiter, dirname, join } from 'node:path';
-import { killOnExit, temporaryFolder } from '../../emulator/util/cleanup.js';
 import { which } from '../../emulator/linux/tools/run.js';
+import { killOnExit, temporaryFolder } from '../../emulator/util/cleanup.js';
 import { succeeded } from '../processes.js';
 
 const NOBODY = 65534;

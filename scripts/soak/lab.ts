@@ -4,8 +4,8 @@ import { existsSync, readFileSync, rmSync } from 'node:fs';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { pathToFileURL } from 'node:url';
 import { Random } from '../../devices/core/random.js';
-import { type Run, startRun } from '../../emulator/util/testing/run.js';
 import { packagePath } from '../../emulator/util/paths.js';
+import { type Run, startRun } from '../../emulator/util/testing/run.js';
 import { heldBy } from '../../emulator/vfio-user/testing.js';
 import { VISITORS } from './visitors.js';
 

@@ -1,7 +1,7 @@
 /** The driver of the root complex: it enumerates the tree, and keeps the host's devices in step with it. */
 import type { ComponentFacts } from '../../machine/facts.js';
-import type { DeviceDriver } from '../device.js';
 import type { DeviceList } from '../device-list.js';
+import type { DeviceDriver } from '../device.js';
 import type { Services } from '../services.js';
 import { PciDevice } from './device.js';
 import type { PciFirmware } from './firmware.js';

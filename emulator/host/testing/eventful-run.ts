@@ -1,8 +1,8 @@
 /** For the project's own tests: a short run in which every kind of event happens. */
 import type { Machine } from '../../machine/machine.js';
-import { Host } from '../host.js';
 import { TraceDecoder } from '../../trace/decode.js';
 import type { TraceRecord } from '../../trace/records.js';
+import { Host } from '../host.js';
 
 export const MAPPED = 0x10000;
 export const UNMAPPED = 0x20000;

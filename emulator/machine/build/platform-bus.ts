@@ -7,8 +7,8 @@ import { InputError } from '../../../devices/core/errors.js';
 import type { InterruptLine, Trigger } from '../../../devices/core/interrupts.js';
 import { TracedMmio } from '../../../devices/core/traced-mmio.js';
 import type { MasterPort } from '../../../iommu/common/iommu.js';
-import type { InterruptRouting } from '../platform/platform.js';
 import type { Range } from '../file/schema.js';
+import type { InterruptRouting } from '../platform/platform.js';
 
 /** So that a kernel with 64 KiB pages can give each device to a different user. */
 const DEVICE_ALIGNMENT = 16 * PAGE_SIZE;

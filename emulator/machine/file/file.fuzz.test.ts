@@ -7,8 +7,8 @@ import { Random } from '../../../devices/core/random.js';
 import { fuzz } from '../../../scripts/fuzzing.js';
 import { temporaryFolder } from '../../util/cleanup.js';
 import { packagePath } from '../../util/paths.js';
-import { boardNames } from './file.js';
 import { topologyOf } from '../topology.js';
+import { boardNames } from './file.js';
 
 const path = join(temporaryFolder().path, 'fuzz.yaml');
 const CORPUS = [...boardNames().map((name) => `boards/${name}.yaml`), 'samples/version-1.yaml'].map((name) =>

@@ -21,12 +21,12 @@ import { FABRIC_DEVICE, FABRIC_VENDOR } from '../../../devices/pci/ids.js';
 import { CORRECTABLE, UNCORRECTABLE, type PciError } from '../../../devices/pci/registers/index.js';
 import { RootComplex, type PciErrorReport } from '../../../devices/pci/root-complex.js';
 import type { PciFacts } from '../facts.js';
+import type { PciPlacement, PciSection } from '../file/pci-schema.js';
 import { liveFunction, withVfs, type LiveFunction } from './census.js';
 import { iommuMapOf, msiMapOf } from './maps.js';
 import { dmaPathOf, type DmaPath, type DmaProbe } from './path.js';
 import { addFunction, checkFunctionZero } from './placement.js';
 import { busesOf, checkWindows, placeVfs, planBuses, type BusRange } from './plan.js';
-import type { PciPlacement, PciSection } from '../file/pci-schema.js';
 
 export interface PciParts {
   iommu(id: string): TranslationAgent;

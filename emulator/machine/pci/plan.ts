@@ -4,8 +4,8 @@ import { InputError } from '../../../devices/core/errors.js';
 import type { BarFile } from '../../../devices/pci/bars.js';
 import type { PciBus } from '../../../devices/pci/bus.js';
 import { WINDOW_GRANULE } from '../../../devices/pci/registers/index.js';
-import { nameOf } from './placement.js';
 import type { PciPlacement, PciSection } from '../file/pci-schema.js';
+import { nameOf } from './placement.js';
 
 export function busesOf(bus: PciBus): PciBus[] {
   return [bus, ...bus.bridges.flatMap(({ secondary }) => busesOf(secondary))];

@@ -2,10 +2,10 @@
  * An IOAPIC (Intel 82093AA, with the EOI register of version 0x20) for our INTx lines. The messages of QEMU's own
  * cannot pass through our remapping unit.
  */
-import type { Board } from '../../../devices/core/board.js';
-import type { DmaRoute } from '../../../devices/core/dma.js';
 import { PAGE_SIZE, pageOf } from '../../../devices/core/bits.js';
+import type { Board } from '../../../devices/core/board.js';
 import { DmaChannel } from '../../../devices/core/dma-channel.js';
+import type { DmaRoute } from '../../../devices/core/dma.js';
 import type { InterruptLine } from '../../../devices/core/interrupts.js';
 import { address, bit, bits, bytesOf, layout } from '../../../devices/core/layout.js';
 import type { MmioHandler } from '../../../devices/core/mmio.js';

@@ -2,10 +2,10 @@ import { spawnSync } from 'node:child_process';
 import { readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect, onTestFinished, test } from 'vitest';
-import { temporaryFolder } from '../../util/cleanup.js';
 import { debianTool } from '../../linux/tools/index.js';
 import { createMachine } from '../../machine/create.js';
 import { pcFirmware } from '../../machine/platform/x86-pc.js';
+import { temporaryFolder } from '../../util/cleanup.js';
 
 const acpiTables = (machine, ioapic?) => pcFirmware(machine, ioapic).tables;
 

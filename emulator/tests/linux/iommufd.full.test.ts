@@ -1,11 +1,11 @@
 import { writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect, onTestFinished, test } from 'vitest';
-import { temporaryFolder } from '../../util/cleanup.js';
-import { expectPassed, runLinux } from '../../linux/testing/command.js';
-import { boot } from '../../host/testing/boot.js';
 import { callsFor } from '../../host/iommufd/testing/calls.js';
 import { replay } from '../../host/iommufd/testing/replay.js';
+import { boot } from '../../host/testing/boot.js';
+import { expectPassed, runLinux } from '../../linux/testing/command.js';
+import { temporaryFolder } from '../../util/cleanup.js';
 
 const REPLAY = 'iommufd answers a table of calls';
 const MOVE = 'iommufd moves a device between address spaces';

@@ -5,9 +5,9 @@ import { text } from 'node:stream/consumers';
 import { afterAll, beforeAll, expect, test } from 'vitest';
 import { createBoard } from '../../../devices/core/board.js';
 import { Ram } from '../../../devices/core/ram.js';
+import { serveQtest } from '../../qtest/server.js';
 import { temporaryFolder } from '../../util/cleanup.js';
 import { type QtestQemu, startQtestQemu } from '../testing/qtest-qemu.js';
-import { serveQtest } from '../../qtest/server.js';
 
 const RAM = 0x40000000;
 let qemu: QtestQemu;

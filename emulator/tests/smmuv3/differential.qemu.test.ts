@@ -3,12 +3,12 @@ import { afterAll, beforeAll, expect, test } from 'vitest';
 import { addressOf, hex, MiB, PAGE_SIZE } from '../../../devices/core/bits.js';
 import { Random } from '../../../devices/core/random.js';
 import { ADDRESS_SIZES, IDR5 } from '../../../iommu/smmuv3/layouts/registers.js';
-import { createMachine } from '../../machine/create.js';
-import { startQtestQemu } from '../testing/qtest-qemu.js';
 import { Gather } from '../../host/drivers/gather.js';
-import { EDU_SLOT, PEER_DEVICES, PeerDevices, startQtestMachine, TESTDEV_SLOT } from '../testing/qtest-peers.js';
-import { standaloneContext } from '../../host/drivers/testing/standalone.js';
 import { smmuv3Driver } from '../../host/drivers/smmuv3/index.js';
+import { standaloneContext } from '../../host/drivers/testing/standalone.js';
+import { createMachine } from '../../machine/create.js';
+import { EDU_SLOT, PEER_DEVICES, PeerDevices, startQtestMachine, TESTDEV_SLOT } from '../testing/qtest-peers.js';
+import { startQtestQemu } from '../testing/qtest-qemu.js';
 
 const SEEDS = Number(process.env.IOMMULAB_RUNS ?? 40);
 const STEPS = 30;

@@ -2,12 +2,12 @@ import { existsSync, readdirSync, readFileSync, statSync, symlinkSync, lstatSync
 import { join } from 'node:path';
 import { crc32 } from 'node:zlib';
 import { afterEach, beforeEach, expect, test } from 'vitest';
-import { temporaryFolder } from '../../util/cleanup.js';
-import { iommulab } from '../../util/testing/command.js';
 import { createMachine, defineDevice, Host, loadMachine, saveSnapshot } from '../../index.js';
-import { packagePath } from '../../util/paths.js';
 import { writeRecords } from '../../snapshot/file.js';
 import { differences } from '../../snapshot/testing/copies.js';
+import { temporaryFolder } from '../../util/cleanup.js';
+import { packagePath } from '../../util/paths.js';
+import { iommulab } from '../../util/testing/command.js';
 
 let folder, path;
 beforeEach(() => {

@@ -2,9 +2,9 @@
 import { expect, test } from 'vitest';
 import { State } from '../../../devices/core/state.js';
 import { loadMachine } from '../../index.js';
+import { readRecords } from '../../snapshot/file.js';
 import { decodeMessagePack } from '../../util/msgpack.js';
 import { packagePath } from '../../util/paths.js';
-import { readRecords } from '../../snapshot/file.js';
 
 const PCI_DEVICES = ['engine', 'port', 'pf', 'nvme0', 'iommu-testdev0', 'card'];
 

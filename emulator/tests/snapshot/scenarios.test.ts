@@ -1,8 +1,8 @@
 import { expect, test } from 'vitest';
 import { Random } from '../../../devices/core/random.js';
 import { boardNames } from '../../machine/file/file.js';
-import { allRuns, inRandomMode, interrupted, pickMoment } from './moments.js';
 import { differences, restoredCopy } from '../../snapshot/testing/copies.js';
+import { allRuns, inRandomMode, interrupted, pickMoment } from './moments.js';
 
 const SEED = Number(process.env.IOMMULAB_FUZZ_SEED ?? 1);
 const RUNS_PER_BOARD = Number(process.env.RUNS ?? 12);

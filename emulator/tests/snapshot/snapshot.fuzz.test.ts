@@ -6,9 +6,9 @@ import { fuzz } from '../../../scripts/fuzzing.js';
 import { rangesOf, spacesOf } from '../../explain/address-map.js';
 import { formatExplanation } from '../../explain/text.js';
 import { DEVICE_TYPES } from '../../machine/registry.js';
+import { machineFrom, recordsOf } from '../../snapshot/records.js';
 import { encodeMessagePack } from '../../util/msgpack.js';
 import { allRuns, inRandomMode, interrupted, pickMoment } from './moments.js';
-import { machineFrom, recordsOf } from '../../snapshot/records.js';
 
 const MUTANTS = 12;
 const FOLLOWED_DEEDS = 60;

@@ -7,9 +7,9 @@ import { Random } from '../../../devices/core/random.js';
 import { State, type Stored, type StoredRecord } from '../../../devices/core/state.js';
 import { CACHE_MODES } from '../../../iommu/common/cache.js';
 import type { Outcome } from '../../../iommu/common/explanation.js';
-import { differences, restoredCopy } from '../../snapshot/testing/copies.js';
 import type { MachineOptions, MachineSpec } from '../../machine/create.js';
 import { readSource } from '../../machine/file/file.js';
+import { differences, restoredCopy } from '../../snapshot/testing/copies.js';
 import { DATA, flatten, NOWHERE, PROTECT, ROOT, TABLE, type Bench } from './bench.js';
 
 const STEPS = 150;

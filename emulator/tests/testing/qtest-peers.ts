@@ -2,11 +2,11 @@
 import { MiB } from '../../../devices/core/bits.js';
 import { MILLISECOND } from '../../../devices/core/clock.js';
 import { TESTDEV } from '../../../devices/endpoints/iommu-testdev/registers.js';
-import { startRun } from '../../util/testing/run.js';
-import { QtestClient } from '../../qtest/testing/client.js';
 import { RegisterWindow, type HostBus } from '../../host/bus.js';
 import { startTransfer } from '../../host/endpoints/edu.js';
 import { triggerPattern } from '../../host/endpoints/iommu-testdev.js';
+import { QtestClient } from '../../qtest/testing/client.js';
+import { startRun } from '../../util/testing/run.js';
 
 export const TESTDEV_SLOT = 4;
 export const EDU_SLOT = 5;

@@ -3,10 +3,10 @@ import { closeSync, openSync, readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { messageOf } from '../../../devices/core/errors.js';
-import { killOnExit, temporaryFolder } from '../../util/cleanup.js';
 import { type Arch, findQemu } from '../../linux/tools/index.js';
 import { addon } from '../../native/addon.js';
 import { QtestClient } from '../../qtest/testing/client.js';
+import { killOnExit, temporaryFolder } from '../../util/cleanup.js';
 
 const START_TIMEOUT_MS = 60_000;
 const RETRY_MS = 20;

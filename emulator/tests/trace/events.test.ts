@@ -1,9 +1,9 @@
 import { createMachine, eventFilter, Host } from 'iommulab';
 import { describe, expect, test } from 'vitest';
 import { TRACE_KINDS } from '../../../devices/core/trace.js';
+import { eventfulRun, FORGOTTEN, MAPPED, UNMAPPED } from '../../host/testing/eventful-run.js';
 import { boardNames } from '../../machine/file/file.js';
 import { problemOf } from '../../trace/shapes.js';
-import { eventfulRun, FORGOTTEN, MAPPED, UNMAPPED } from '../../host/testing/eventful-run.js';
 
 function listen(machine) {
   const events = [];

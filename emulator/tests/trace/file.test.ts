@@ -2,8 +2,8 @@ import { readFileSync, statSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { createMachine, InputError, isEvent, readTrace, TraceWriter } from 'iommulab';
 import { afterEach, expect, test, vi } from 'vitest';
-import { temporaryFolder } from '../../util/cleanup.js';
 import { decodeAll, eventfulRun } from '../../host/testing/eventful-run.js';
+import { temporaryFolder } from '../../util/cleanup.js';
 
 const path = join(temporaryFolder().path, 'deep/x.trace');
 const recorded = () => decodeAll(readFileSync(path));

@@ -5,14 +5,14 @@ import { Packr } from 'msgpackr/pack';
 import { expect, test } from 'vitest';
 import { Random } from '../../../devices/core/random.js';
 import { fuzz } from '../../../scripts/fuzzing.js';
-import { temporaryFolder } from '../../util/cleanup.js';
 import { jsonView, summaryView, textView } from '../../cli/trace-views.js';
-import { FrameWriter } from '../../util/framing.js';
+import { decodeAll, eventfulRun } from '../../host/testing/eventful-run.js';
 import { TraceDecoder } from '../../trace/decode.js';
 import { PerfettoExport } from '../../trace/perfetto.js';
 import { isEvent, TRACE_FORMAT } from '../../trace/records.js';
 import { Selection } from '../../trace/selection.js';
-import { decodeAll, eventfulRun } from '../../host/testing/eventful-run.js';
+import { temporaryFolder } from '../../util/cleanup.js';
+import { FrameWriter } from '../../util/framing.js';
 
 const ODD = [
   ...[undefined, null, true, 0, -1, 0.5, NaN, Infinity, 2 ** 53, -1n, 0n, 2n ** 64n - 1n],

@@ -3,14 +3,14 @@ import { spawn } from 'node:child_process';
 import { createHash } from 'node:crypto';
 import { readFileSync, writeFileSync } from 'node:fs';
 import { expect, onTestFinished, test, vi } from 'vitest';
-import { killOnExit } from '../../util/cleanup.js';
-import { type Run, startRun } from '../../util/testing/run.js';
 import { Cpio } from '../../linux/image/cpio.js';
 import { addModules } from '../../linux/image/initramfs.js';
+import { debianKernel } from '../../linux/kernel/debian-kernel.js';
 import { Modules } from '../../linux/kernel/modules.js';
 import { busybox, findQemu } from '../../linux/tools/index.js';
-import { debianKernel } from '../../linux/kernel/debian-kernel.js';
 import { QtestClient } from '../../qtest/testing/client.js';
+import { killOnExit } from '../../util/cleanup.js';
+import { type Run, startRun } from '../../util/testing/run.js';
 import { VfioUserClient } from '../../vfio-user/client.js';
 import { heldBy } from '../../vfio-user/testing.js';
 

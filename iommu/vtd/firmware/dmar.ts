@@ -1,7 +1,7 @@
 /** The DMA remapping reporting table (VT-d 4.1, chapter 8). */
+import { integer, table, type AcpiTable, type Bytes } from '../../../devices/core/acpi.js';
 import { InputError } from '../../../devices/core/errors.js';
 import { parseDevfn } from '../../../devices/pci/bdf.js';
-import { integer, table, type AcpiTable, type Bytes } from '../../../devices/core/acpi.js';
 import { RID_COUNT } from '../../../devices/pci/id-map.js';
 import type { AcpiContext, AcpiDescription, DevicePlace, InterruptSource, PlacedUnit } from '../../common/firmware.js';
 import type { RemappingUnit } from '../unit.js';

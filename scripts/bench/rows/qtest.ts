@@ -2,11 +2,11 @@
 import assert from 'node:assert/strict';
 import { hex, MiB, PAGE_SIZE } from '../../../devices/core/bits.js';
 import { TESTDEV, TESTDEV_RESULT } from '../../../devices/endpoints/iommu-testdev/registers.js';
-import { startRun } from '../../../emulator/util/testing/run.js';
 import { createMachine } from '../../../emulator/machine/create.js';
 import { addon, checked, POLL, WOULD_BLOCK } from '../../../emulator/native/addon.js';
 import { QtestClient } from '../../../emulator/qtest/testing/client.js';
 import { startQtestQemu } from '../../../emulator/tests/testing/qtest-qemu.js';
+import { startRun } from '../../../emulator/util/testing/run.js';
 import type { Contest, Side, SpeedRow } from '../row.js';
 import { type Driver, Script, SLOT, SmmuDriver, VtdDriver } from './qtest-drivers.js';
 

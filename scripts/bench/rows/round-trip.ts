@@ -2,10 +2,10 @@
 import assert from 'node:assert/strict';
 import { spawn } from 'node:child_process';
 import { createInterface } from 'node:readline';
-import { killOnExit } from '../../../emulator/util/cleanup.js';
-import { startRun } from '../../../emulator/util/testing/run.js';
 import { compile } from '../../../emulator/native/build.js';
+import { killOnExit } from '../../../emulator/util/cleanup.js';
 import { packagePath } from '../../../emulator/util/paths.js';
+import { startRun } from '../../../emulator/util/testing/run.js';
 import type { Contest, Side, SpeedRow } from '../row.js';
 
 const READS = 10_000;

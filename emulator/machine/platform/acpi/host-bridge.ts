@@ -1,9 +1,9 @@
 /** The root complex as an ACPI host bridge (PCI Firmware Specification 3.3, chapter 4). */
-import type { InterruptSource } from '../../../../iommu/common/firmware.js';
+import { integer, table, type AcpiTable, type Bytes } from '../../../../devices/core/acpi.js';
 import { MiB } from '../../../../devices/core/bits.js';
+import type { InterruptSource } from '../../../../iommu/common/firmware.js';
 import type { PciSection } from '../../file/pci-schema.js';
 import * as aml from './aml.js';
-import { integer, table, type AcpiTable, type Bytes } from '../../../../devices/core/acpi.js';
 
 const HOST_BRIDGE_OSC = '33db4d5b-1ff7-401c-9657-7441c03dd766';
 const UNRECOGNIZED_UUID = 0b100;

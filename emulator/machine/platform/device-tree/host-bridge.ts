@@ -4,8 +4,8 @@ import { cells64, reference, type DeviceTreeNode, type Reference } from '../../.
 import { InputError } from '../../../../devices/core/errors.js';
 import type { InterruptLine } from '../../../../devices/core/interrupts.js';
 import { type IdMap, RID_COUNT } from '../../../../devices/pci/id-map.js';
-import type { PciAssembly } from '../../pci/assembly.js';
 import type { PciSection } from '../../file/pci-schema.js';
+import type { PciAssembly } from '../../pci/assembly.js';
 
 /** The first cell of a PCI address. */
 const SPACE = { memory32: 0x02000000, prefetchable64: 0x43000000 };

@@ -1,10 +1,10 @@
 /** The device tree of an Arm machine: its own components, and the CPU, GIC and UART that QEMU's `virt` board lends. */
 import { cells64, reference, type DeviceTreeNode } from '../../../../devices/core/device-tree.js';
 import { CONTROL_SIZE } from '../../../../devices/endpoints/control/control.js';
-import { flatten } from './fdt.js';
-import { hostBridgeNode } from './host-bridge.js';
 import type { Machine } from '../../machine.js';
 import type { Part } from '../../part.js';
+import { flatten } from './fdt.js';
+import { hostBridgeNode } from './host-bridge.js';
 
 /** How the tree names a CPU and its timer. */
 interface Core {

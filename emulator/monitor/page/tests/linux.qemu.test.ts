@@ -3,12 +3,12 @@ import { once } from 'node:events';
 import { readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect, onTestFinished, test } from 'vitest';
+import { decodeAll } from '../../../host/testing/eventful-run.js';
 import { killOnExit, temporaryFolder } from '../../../util/cleanup.js';
 import { packagePath } from '../../../util/paths.js';
-import { decodeAll } from '../../../host/testing/eventful-run.js';
+import { COMMAND } from '../../../util/testing/command.js';
 import { launchChromium } from './chromium.js';
 import { visit } from './visit.js';
-import { COMMAND } from '../../../util/testing/command.js';
 
 test("the page follows Linux's groups, maps, DMA and faults, and outlives the run", async () => {
   const browser = await launchChromium();

@@ -1,8 +1,8 @@
 import { join } from 'node:path';
 import type { Browser } from 'playwright-core';
 import { afterAll, beforeAll, expect, onTestFinished, test } from 'vitest';
-import { temporaryFolder } from '../../../util/cleanup.js';
 import { createMachine, type MachineOptions } from '../../../machine/create.js';
+import { temporaryFolder } from '../../../util/cleanup.js';
 import { Assignments } from '../../../vfio-user/assign.js';
 import { HostControls } from '../../host-controls.js';
 import { Monitor } from '../../server.js';
