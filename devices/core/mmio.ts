@@ -26,15 +26,24 @@ export function write64(handler: MmioHandler, offset: number, value: bigint): vo
   handler.write(offset + 4, 4, high);
 }
 
+/** Cuts a range into the widest aligned accesses of up to `widest` bytes. `at` counts from the range's start. */
+export function forEachAccess(
+  offset: number,
+  length: number,
+  widest: number,
+  visit: (at: number, size: number) => void,
+): void {
+  for (let at = 0, size; at < length; at += size) {
+    for (size = widest; size > length - at || (offset + at) % size !== 0;) size /= 2;
+    visit(at, size);
+  }
+}
+
 /** Copies between registers and bytes. The registers see aligned accesses of up to 4 bytes. */
 export function copyRegisters(handler: MmioHandler, offset: number, write: boolean, data: Uint8Array): void {
   const bytes = Buffer.from(data.buffer, data.byteOffset, data.length);
-  for (let done = 0; done < bytes.length;) {
-    const at = offset + done;
-    const left = bytes.length - done;
-    const size = left >= 4 && at % 4 === 0 ? 4 : left >= 2 && at % 2 === 0 ? 2 : 1;
-    if (write) handler.write(at, size, bytes.readUIntLE(done, size));
-    else bytes.writeUIntLE((handler.read(at, size) >>> 0) % 256 ** size, done, size);
-    done += size;
-  }
+  forEachAccess(offset, bytes.length, 4, (at, size) => {
+    if (write) handler.write(offset + at, size, bytes.readUIntLE(at, size));
+    else bytes.writeUIntLE((handler.read(offset + at, size) >>> 0) % 256 ** size, at, size);
+  });
 }

@@ -1,5 +1,6 @@
 /** Seeded random choices (mulberry32). Each consumer has a stream of its own, so one more does not disturb the rest. */
 import type { State } from './state.js';
+
 export class Random {
   private state: number;
 

@@ -4,6 +4,7 @@ import type { Command } from 'commander';
 import { formatSize } from '../../devices/core/bits.js';
 import type { Json } from '../../devices/core/component.js';
 import { InputError } from '../../devices/core/errors.js';
+import { fill } from '../explain/text.js';
 import type { ComponentFacts, MachineFacts } from '../machine/facts.js';
 import type { Machine } from '../machine/machine.js';
 import { addMachineOptions, machineOptions, type MachineFlags } from './machine-options.js';
@@ -16,7 +17,7 @@ interface DescribeFlags extends MachineFlags {
   readonly acpi?: string;
 }
 
-const LINE_WIDTH = 110;
+const LINE_WIDTH = 109;
 
 export function addDescribeCommand(program: Command): void {
   const command = program
@@ -91,13 +92,8 @@ function asText({ name, summary, cpu, ram, pci, iommus, blocks, devices }: Machi
 function componentText({ id, type, base, bdf, iommu, streamId, properties }: ComponentFacts): string {
   const behind =
     iommu === undefined ? '' : `, behind ${iommu}${streamId === undefined ? '' : ` as stream ${streamId}`}`;
-  const lines = [''];
-  for (const [key, value] of Object.entries(properties)) {
-    const setting = `${key}=${inline(value)} `;
-    if (lines[lines.length - 1].length + setting.length > LINE_WIDTH) lines.push('');
-    lines[lines.length - 1] += setting;
-  }
-  const settings = lines.filter(Boolean).map((line) => indent(line.trimEnd(), 4));
+  const words = Object.entries(properties).map(([key, value]) => `${key}=${inline(value)}`);
+  const settings = fill(words, LINE_WIDTH).map((line) => indent(line.trimEnd(), 4));
   return [`${id}: ${type} at ${bdf ?? base ?? 'no address yet'}${behind}`, ...settings].join('\n');
 }
 

@@ -2,14 +2,15 @@
 import { hex } from '../../devices/core/bits.js';
 import { InputError, MissingToolError } from '../../devices/core/errors.js';
 import { integer } from '../../devices/core/properties.js';
+import { check, type Dictionary } from '../machine/file/source.js';
+import { MonitorClient, MonitorError } from '../monitor/client.js';
+import { allDomains } from '../monitor/domains.js';
+import type { ArgumentsOf, EventFilter, ResultOf } from '../monitor/protocol.js';
+import { eventLine } from '../trace/text.js';
+import { formatResult } from './monitor-text.js';
 import type { MonitorCommand } from './monitor.js';
 import { EXIT, printJson, printLine, printMessage } from './output.js';
 import type { TraceFlags } from './trace.js';
-import { check, type Dictionary } from '../machine/file/source.js';
-import { eventLine } from '../trace/text.js';
-import { MonitorClient, MonitorError } from '../monitor/client.js';
-import type { ArgumentsOf, Domain, EventFilter, ResultOf } from '../monitor/protocol.js';
-import { formatResult } from './monitor-text.js';
 
 function limitOf({ limit }: Dictionary): number {
   return limit === undefined ? Infinity : check(integer(1, Number.MAX_SAFE_INTEGER), limit, () => '--limit');
@@ -18,21 +19,6 @@ function limitOf({ limit }: Dictionary): number {
 function filterOf(args: Dictionary): EventFilter {
   const { kind, device, address } = args as Pick<TraceFlags, 'kind' | 'device' | 'address'>;
   return { kinds: kind, devices: device, addresses: address && { from: hex(address.from), to: hex(address.to) } };
-}
-
-async function allDomains(client: MonitorClient, args: Dictionary): Promise<ResultOf<'domains'>> {
-  const domains = new Map<string, Domain>();
-  for (let from: number | undefined = 0; from !== undefined;) {
-    const page: ResultOf<'domains'> = await client.request('domains', { ...args, from });
-    for (const domain of page.domains) {
-      const key = `${domain.iommu} ${domain.label}`;
-      const known = domains.get(key);
-      if (known) known.users.push(...domain.users);
-      else domains.set(key, domain);
-    }
-    from = page.next;
-  }
-  return { domains: [...domains.values()] };
 }
 
 async function wholeMap(client: MonitorClient, args: Dictionary): Promise<ResultOf<'map'>> {
@@ -81,8 +67,12 @@ function followEvents(client: MonitorClient, args: Dictionary, json: boolean): P
   });
 }
 
-function resultOf(client: MonitorClient, name: Exclude<MonitorCommand, 'events'>, args: Dictionary): Promise<unknown> {
-  if (name === 'domains') return allDomains(client, args);
+async function resultOf(
+  client: MonitorClient,
+  name: Exclude<MonitorCommand, 'events'>,
+  args: Dictionary,
+): Promise<unknown> {
+  if (name === 'domains') return { domains: await allDomains((from) => client.request(name, { ...args, from })) };
   return name === 'map' ? wholeMap(client, args) : client.request(name, args);
 }
 

@@ -3,6 +3,7 @@ import type { Command } from 'commander';
 import { InputError } from '../../devices/core/errors.js';
 import type { Monitor } from '../monitor/server.js';
 import { wholeNumber } from './machine-options.js';
+import { printMessage } from './output.js';
 
 export interface MonitorFlags {
   readonly monitor?: number;
@@ -22,6 +23,6 @@ export async function startMonitor({ monitor: port, paused }: MonitorFlags): Pro
     return undefined;
   }
   const monitor = new (await import('../monitor/server.js')).Monitor();
-  process.stderr.write(`iommulab: monitor at ${await monitor.listen(port)}\n`);
+  printMessage(`monitor at ${await monitor.listen(port)}`);
   return monitor;
 }

@@ -3,6 +3,7 @@ import { resolve } from 'node:path';
 import type { Command } from 'commander';
 import { InputError } from '../../devices/core/errors.js';
 import { quote } from '../../devices/core/properties.js';
+import { suggest } from '../../devices/core/suggest.js';
 import { TRACE_KINDS } from '../../devices/core/trace.js';
 import { collect } from './machine-options.js';
 import { examples, indent, table } from './output.js';
@@ -101,10 +102,7 @@ async function monitor(
   words: string[],
   { json = false, ...options }: { json?: boolean },
 ): Promise<void> {
-  const [{ suggest }, { carryOut }] = await Promise.all([
-    import('../../devices/core/suggest.js'),
-    import('./monitor-command.js'),
-  ]);
+  const { carryOut } = await import('./monitor-command.js');
   if (!Object.hasOwn(COMMANDS, name)) {
     throw new InputError(`the monitor has no command ${quote(name)}; ${suggest(name, Object.keys(COMMANDS))}`);
   }

@@ -104,11 +104,9 @@ async function controlsOf(
 ): Promise<Controls> {
   const { Controls } = await import('../monitor/controls.js');
   if (qtest && !assigned) return new Controls(machine, { qtest }, NO_HOST.qtest);
-  const [{ WallClock }, { Assignments }, { HostControls }] = await Promise.all([
-    import('../machine/wall-clock.js'),
-    import('../vfio-user/assign.js'),
-    import('../monitor/host-controls.js'),
-  ]);
+  const { WallClock } = await import('../machine/wall-clock.js');
+  const { Assignments } = await import('../vfio-user/assign.js');
+  const { HostControls } = await import('../monitor/host-controls.js');
   if (restored) return new Controls(machine, { wallClock: new WallClock(machine.clock) }, NO_HOST.restored);
   return new HostControls(assigned ?? new Assignments(machine, printMessage), qtest);
 }

@@ -7,7 +7,7 @@ import type { Explanation } from '../machine/access.js';
 const WIDTH = 100;
 
 /** Joins words into lines, and breaks none of them. */
-function fill(words: readonly string[], width: number, gap = ' '): string[] {
+export function fill(words: readonly string[], width: number, gap = ' '): string[] {
   const lines: string[] = [];
   for (const word of words) {
     const last = lines.at(-1);

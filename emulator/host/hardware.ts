@@ -29,25 +29,22 @@ export interface HardwareDescription {
   readonly pci: PciFirmware | undefined;
 }
 
-function regionOf({ base, size }: { base?: string; size?: string }): Region {
-  return { base: Number(base), size: Number(size) };
-}
-
 export function describeHardware(machine: Machine): HardwareDescription {
-  const { ram, msiControllers, iommus, blocks, devices, pci } = machine.describe();
+  const { msiControllers, iommus, blocks, devices } = machine.describe();
   const doorbells = new Map(msiControllers.map(({ id, doorbell }) => [id, Number(doorbell)]));
   const fixed = (facts: ComponentFacts): FixedComponent => {
     const { id, type, properties } = facts;
+    const region = { base: Number(facts.base), size: Number(facts.size) };
     const compatible = machine.part(id).platform?.component.deviceTree?.().properties.compatible ?? [];
-    return { id, type, ...regionOf(facts), compatible: [compatible].flat().map(String), properties, facts };
+    return { id, type, ...region, compatible: [compatible].flat().map(String), properties, facts };
   };
   return {
-    ram: ram.map(regionOf),
+    ram: machine.description.ram,
     messages: machine.platform.interrupts.messages,
     doorbells,
     iommus: iommus.map(fixed),
     blocks: blocks.map(fixed),
     platformDevices: devices.filter(({ base }) => base !== undefined).map(fixed),
-    pci: pci && new PciFirmware(pci, doorbells),
+    pci: machine.pci && new PciFirmware(machine.pci, doorbells),
   };
 }

@@ -6,9 +6,10 @@ import { MAX_PASID, NO_PASID } from '../../devices/core/dma.js';
 import { InputError } from '../../devices/core/errors.js';
 import { flag, integer, parseWhole, scalar, text } from '../../devices/core/properties.js';
 import type { CachedEntry, Outcome, Probe, Step, Walk } from '../../iommu/common/explanation.js';
+import { check, formatPath } from './file/source.js';
 import type { Machine } from './machine.js';
 import type { DmaPath, DmaProbe } from './pci/path.js';
-import { check, formatPath } from './file/source.js';
+import { deviceOf } from './topology.js';
 
 export interface Access {
   /** An id, `PF.vfN`, or a PCI address. */
@@ -46,38 +47,31 @@ export interface Stream {
   readonly streamId: number;
 }
 
-export function addressSchema(): z.ZodType<bigint> {
-  return scalar('an address of up to 64 bits, with 0x if it is in hex', (input) => {
-    const value =
-      typeof input === 'string' ? parseWhole(input) : Number.isSafeInteger(input) ? BigInt(input as number) : input;
-    return typeof value === 'bigint' && value === BigInt.asUintN(64, value) ? value : undefined;
-  });
-}
+export const addressSchema = scalar('an address of up to 64 bits, with 0x if it is in hex', (input) => {
+  const value =
+    typeof input === 'string' ? parseWhole(input) : Number.isSafeInteger(input) ? BigInt(input as number) : input;
+  return typeof value === 'bigint' && value === BigInt.asUintN(64, value) ? value : undefined;
+});
 
-let accessSchema: z.ZodType<Access & { address: bigint }> | undefined;
+export const accessSchema = z.strictObject({
+  device: text(64),
+  address: addressSchema,
+  write: flag().optional(),
+  pasid: integer(0, MAX_PASID).optional(),
+  privileged: flag().optional(),
+  execute: flag().optional(),
+  data: integer(0, 0xffff_ffff).optional(),
+});
 
 /** A device's id, and its stream if it has an IOMMU. */
 export function findDevice(machine: Machine, name: string): { id: string; stream?: Stream } {
   const part = machine.parts.get(name);
   if (part && part.role !== 'device') throw new InputError(`${name} is a ${part.type}; name a device that does DMA`);
-  if (part?.platform || !machine.pci) {
-    const master = machine.part(name).platform?.master;
-    return { id: name, stream: master && { iommu: master.iommu, streamId: master.port.streamId } };
-  }
-  const { id, iommu } = machine.pci.find(name);
-  return { id, stream: iommu && { iommu: iommu.id, streamId: iommu.streamId } };
+  const { id, iommu, streamId = 0 } = deviceOf(machine, name);
+  return { id, stream: iommu === undefined ? undefined : { iommu, streamId } };
 }
 
 export function explainAccess(machine: Machine, access: Access): Explanation {
-  accessSchema ??= z.strictObject({
-    device: text(64),
-    address: addressSchema(),
-    write: flag().optional(),
-    pasid: integer(0, MAX_PASID).optional(),
-    privileged: flag().optional(),
-    execute: flag().optional(),
-    data: integer(0, 0xffff_ffff).optional(),
-  });
   const { device, ...request } = check(accessSchema, access, formatPath);
   const { id, stream } = findDevice(machine, device);
   const probe = probeOf(request);

@@ -1,7 +1,6 @@
 /** What the monitor can do to a machine. That depends on who plays its CPU. */
 import { setImmediate as nextTurn } from 'node:timers/promises';
 import { distinctUntilChanged, interval, map, NEVER, type Observable, skip, startWith } from 'rxjs';
-import { InputError } from '../../devices/core/errors.js';
 import type { Machine } from '../machine/machine.js';
 import { withVfs } from '../machine/pci/census.js';
 import { topologyOf } from '../machine/topology.js';
@@ -94,25 +93,12 @@ export class Controls {
     this.machine.unplug(id, { surprise });
   }
 
-  setVfs(_device: Device, _count: number): Done {
-    this.refuse('vfs');
-  }
-
-  assign(_device: Device, _socket: string): Done {
-    this.refuse('assign');
-  }
-
-  detach(_device: Device): Done {
-    this.refuse('detach');
-  }
-
-  reattach(_device: Device): Done {
-    this.refuse('reattach');
-  }
-
-  reset(_device: Device): Done {
-    this.refuse('reset');
-  }
+  /** These five need an operating system. A request for one that is absent must be in `refused`. */
+  setVfs?(device: Device, count: number): Done;
+  assign?(device: Device, socket: string): Done;
+  detach?(device: Device): Done;
+  reattach?(device: Device): Done;
+  reset?(device: Device): Done;
 
   snapshot(path: string): ResultOf<'snapshot'> {
     const client = this.timekeepers.qtest ? ['the qtest clients'] : [];
@@ -133,9 +119,5 @@ export class Controls {
   close(): void {
     this.closed = true;
     this.timekeepers.wallClock?.stop();
-  }
-
-  private refuse(name: RequestName): never {
-    throw new InputError(this.refused[name]);
   }
 }

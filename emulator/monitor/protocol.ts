@@ -4,7 +4,7 @@
  */
 import type { JsonObject } from '../../devices/core/component.js';
 import type { MappedRange } from '../explain/address-map.js';
-import type { Explanation } from '../machine/access.js';
+import type { Access, Explanation } from '../machine/access.js';
 import type { Hex, Topology } from '../machine/topology-types.js';
 
 export type { MappedRange } from '../explain/address-map.js';
@@ -90,18 +90,7 @@ export interface Requests {
   /** RAM only. `data` has two hex digits a byte. */
   memory: [On<{ address: Hex; length?: number }>, { address: Hex; data: string }];
   /** `text` is the tree as `iommulab explain` prints it. */
-  explain: [
-    On<{
-      device: string;
-      address: Hex;
-      write?: boolean;
-      pasid?: number;
-      privileged?: boolean;
-      execute?: boolean;
-      data?: number;
-    }>,
-    { walk: Explanation; text: string },
-  ];
+  explain: [On<Omit<Access, 'address'> & { address: Hex }>, { walk: Explanation; text: string }];
   /** The oldest that are kept, after the number `after`. `total` counts all that there have been. */
   history: [On<{ after?: number; limit?: number }>, { incidents: Incident[]; total: number }];
   incident: [On<{ number: number }>, Incident & { walk?: Explanation; text: string }];
@@ -133,10 +122,6 @@ export type ArgumentsOf<Name extends RequestName> = Requests[Name][0];
 export type ResultOf<Name extends RequestName> = Requests[Name][1];
 
 export type Id = number | string;
-
-export type Request<Name extends RequestName = RequestName> = {
-  [Each in Name]: { id?: Id; request: Each } & ArgumentsOf<Each>;
-}[Name];
 
 export type ErrorCode = 'invalid' | 'refused' | 'failed' | 'missing';
 

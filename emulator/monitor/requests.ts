@@ -6,8 +6,8 @@ import { MAX_PASID } from '../../devices/core/dma.js';
 import { InputError } from '../../devices/core/errors.js';
 import { choice, flag, integer, list, physicalAddress, scalar, text } from '../../devices/core/properties.js';
 import { TRACE_KINDS } from '../../devices/core/trace.js';
-import { addressSchema } from '../machine/access.js';
 import { formatExplanation } from '../explain/text.js';
+import { accessSchema, addressSchema } from '../machine/access.js';
 import { check, formatPath, type Dictionary } from '../machine/file/source.js';
 import { deviceOf } from '../machine/topology.js';
 import type { Connection } from './connection.js';
@@ -58,19 +58,9 @@ const steps = takes({ count: integer(1, 10_000).optional(), nanoseconds: integer
 const filter = takes({
   kinds: list(choice(...TRACE_KINDS)).optional(),
   devices: list(name).optional(),
-  addresses: takes({ from: addressSchema(), to: addressSchema() })
+  addresses: takes({ from: addressSchema, to: addressSchema })
     .refine(({ from, to }) => from <= to, { error: 'the range ends before it starts' })
     .optional(),
-});
-
-const access = takes({
-  device: name,
-  address: addressSchema(),
-  pasid,
-  write: flag().optional(),
-  privileged: flag().optional(),
-  execute: flag().optional(),
-  data: integer(0, 0xffff_ffff).optional(),
 });
 
 /** All but `machines`, which is not for one machine. */
@@ -81,7 +71,7 @@ export const HANDLERS: { [Name in Exclude<RequestName, 'machines'>]: Handler<Res
     domainsOf(machine, device, from),
   ),
   map: handler(
-    takes({ device: name, pasid, from: addressSchema().default(0n), limit: integer(1, 4096).default(1000) }),
+    takes({ device: name, pasid, from: addressSchema.default(0n), limit: integer(1, 4096).default(1000) }),
     (args, { machine }) => mapOf(machine, args),
   ),
   counters: handler(takes({ ids: list(name).optional() }), ({ ids }, { machine }) => countersOf(machine, ids)),
@@ -89,7 +79,7 @@ export const HANDLERS: { [Name in Exclude<RequestName, 'machines'>]: Handler<Res
   memory: handler(takes({ address: physicalAddress(), length: integer(1, 65536).default(64) }), (args, { machine }) =>
     memoryOf(machine, args.address, args.length),
   ),
-  explain: handler(access, (args, { machine }) => {
+  explain: handler(accessSchema, (args, { machine }) => {
     const walk = machine.explain(args);
     return { walk, text: formatExplanation(walk) };
   }),
@@ -124,15 +114,15 @@ export const HANDLERS: { [Name in Exclude<RequestName, 'machines'>]: Handler<Res
     const { id, vfs } = device;
     if (!vfs) throw new InputError(`${id} has no SR-IOV capability`);
     if (count > vfs.total) throw new InputError(`${id} can have ${vfs.total} VFs at most; totalvfs=N changes that`);
-    return controls.setVfs(device, count);
+    return controls.setVfs?.(device, count);
   }),
-  assign: onDevice({ socket: path }, (controls, device, { socket }) => controls.assign(device, socket)),
+  assign: onDevice({ socket: path }, (controls, device, { socket }) => controls.assign?.(device, socket)),
   detach: onDevice({}, (controls, device) => {
     if (device.bridge) throw new InputError(`${device.id} is a bridge, which VFIO does not take`);
-    return controls.detach(device);
+    return controls.detach?.(device);
   }),
-  reattach: onDevice({}, (controls, device) => controls.reattach(device)),
-  reset: onDevice({}, (controls, device) => controls.reset(device)),
+  reattach: onDevice({}, (controls, device) => controls.reattach?.(device)),
+  reset: onDevice({}, (controls, device) => controls.reset?.(device)),
   inject: handler(takes({ fault: text() }), ({ fault }, watched) =>
     done(watched.act(({ machine }) => machine.inject(fault))),
   ),

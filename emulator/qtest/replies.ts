@@ -17,8 +17,8 @@ export class Replies {
     bytes[at + 2] = NEWLINE;
   }
 
-  /** `OK 0x` and 16 digits. */
-  value(low: number, high = 0): void {
+  /** `OK 0x` and 16 digits, of a value of 32 bits. */
+  value(low: number): void {
     const at = this.reserve(22);
     const { bytes } = this;
     bytes[at] = O;
@@ -27,7 +27,7 @@ export class Replies {
     bytes[at + 3] = ZERO;
     bytes[at + 4] = X;
     for (let digit = 0; digit < 8; digit++) {
-      bytes[at + 12 - digit] = HEX_DIGITS[(high >>> (4 * digit)) & 0xf];
+      bytes[at + 12 - digit] = ZERO;
       bytes[at + 20 - digit] = HEX_DIGITS[(low >>> (4 * digit)) & 0xf];
     }
     bytes[at + 21] = NEWLINE;

@@ -6,19 +6,13 @@ import { LastAccesses } from '../explain/incidents.js';
 import { DmaError, type TestDevice } from '../host/endpoints/test-device.js';
 import { HostError } from '../host/errno.js';
 import { Host } from '../host/host.js';
-import { loadMachine } from '../snapshot/load.js';
 import type { Machine } from '../machine/machine.js';
+import { loadMachine } from '../snapshot/load.js';
+import type { TestResult } from '../util/test-result.js';
 import { featuresOf, type Run } from './plan.js';
 import type { Scenario, ScenarioContext } from './scenario.js';
 
-export interface Outcome {
-  readonly status: 'passed' | 'failed' | 'skipped';
-  readonly message?: string;
-  /** Of a failure: the walks of its last accesses. */
-  readonly explanation?: string;
-  readonly seconds: number;
-  readonly findings: readonly Finding[];
-}
+export type Outcome = Omit<TestResult, 'name' | 'machine'> & { readonly findings: readonly Finding[] };
 
 const DEFAULT_TIMEOUT_SECONDS = 60;
 const LONGEST_TIMEOUT_MS = 2 ** 31 - 1;

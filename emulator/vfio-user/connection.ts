@@ -3,15 +3,7 @@ import { messageOf } from '../../devices/core/errors.js';
 import { addon } from '../native/addon.js';
 import type { DeviceBackend } from './backend.js';
 import { Channel, type Message, STALL_MS } from './channel.js';
-import {
-  deviceInfo,
-  irqInfo,
-  regionInfo,
-  regionIoFds,
-  regionRead,
-  regionWrite,
-  regionWriteMulti,
-} from './device-commands.js';
+import { DEVICE_COMMANDS } from './device-commands.js';
 import { Interrupts } from './interrupts.js';
 import { MappedFiles } from './mapped-files.js';
 import { Mappings } from './mappings.js';
@@ -94,22 +86,9 @@ export class Connection {
 
   private execute(message: Message): Buffer | undefined {
     const { backend } = this;
-    const { payload } = message;
+    const stateless = DEVICE_COMMANDS[message.command];
+    if (stateless) return stateless(backend, message.payload);
     switch (message.command) {
-      case Command.REGION_READ:
-        return regionRead(backend, payload);
-      case Command.REGION_WRITE:
-        return regionWrite(backend, payload);
-      case Command.REGION_WRITE_MULTI:
-        return regionWriteMulti(backend, payload);
-      case Command.DEVICE_GET_INFO:
-        return deviceInfo(backend, payload);
-      case Command.DEVICE_GET_REGION_INFO:
-        return regionInfo(backend, payload);
-      case Command.DEVICE_GET_REGION_IO_FDS:
-        return regionIoFds(backend, payload);
-      case Command.DEVICE_GET_IRQ_INFO:
-        return irqInfo(backend, payload);
       case Command.DMA_UNMAP:
         return this.mappings.unmap(message);
       case Command.DMA_MAP:

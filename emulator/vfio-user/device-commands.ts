@@ -2,6 +2,7 @@
 import { hex } from '../../devices/core/bits.js';
 import type { DeviceBackend } from './backend.js';
 import {
+  Command,
   DeviceFlag,
   DeviceInfo,
   IrqFlag,
@@ -31,13 +32,13 @@ function entryOf<T>(list: readonly T[], index: number, what: string): T {
   return list[index];
 }
 
-export function deviceInfo({ bus, regions, irqs }: DeviceBackend, payload: Buffer): Buffer {
+function deviceInfo({ bus, regions, irqs }: DeviceBackend, payload: Buffer): Buffer {
   decodeQuery(DeviceInfo, payload);
   const flags = DeviceFlag.reset | DeviceFlag[bus];
   return DeviceInfo.encode({ argsz: DeviceInfo.size, flags, regions: regions.length, irqs: irqs.length });
 }
 
-export function regionInfo(backend: DeviceBackend, payload: Buffer): Buffer {
+function regionInfo(backend: DeviceBackend, payload: Buffer): Buffer {
   const { index } = decodeQuery(RegionInfo, payload);
   const { size } = entryOf(backend.regions, index, 'region');
   const flags = size === 0 ? 0 : RegionFlag.read | RegionFlag.write;
@@ -45,13 +46,13 @@ export function regionInfo(backend: DeviceBackend, payload: Buffer): Buffer {
 }
 
 /** Every access must reach a model, so no region has descriptors to offer. */
-export function regionIoFds(backend: DeviceBackend, payload: Buffer): Buffer {
+function regionIoFds(backend: DeviceBackend, payload: Buffer): Buffer {
   const { index } = decodeQuery(RegionIoFds, payload);
   entryOf(backend.regions, index, 'region');
   return RegionIoFds.encode({ argsz: RegionIoFds.size, index });
 }
 
-export function irqInfo(backend: DeviceBackend, payload: Buffer): Buffer {
+function irqInfo(backend: DeviceBackend, payload: Buffer): Buffer {
   const { index } = decodeQuery(IrqInfo, payload);
   const { count, level } = entryOf(backend.irqs, index, 'interrupt index');
   const flags = IrqFlag.eventfd | (level ? IrqFlag.maskable | IrqFlag.automasked : 0);
@@ -77,7 +78,7 @@ function readReply(count: number): { reply: Buffer; data: Buffer } {
 /** By count. A reply is sent before the next command is read, so these serve again and again. */
 const REGISTER_REPLIES = Array.from({ length: 9 }, (_, count) => readReply(count));
 
-export function regionRead(backend: DeviceBackend, payload: Buffer): Buffer {
+function regionRead(backend: DeviceBackend, payload: Buffer): Buffer {
   const { region, offset, count } = decodeAccess(backend, payload);
   const { reply, data } = REGISTER_REPLIES.at(count) ?? readReply(count);
   for (let at = 0; at < RegionAccess.size; at++) reply[at] = payload[at];
@@ -94,12 +95,12 @@ function write(backend: DeviceBackend, payload: Buffer, padded: boolean): void {
   if (count > 0) backend.write(region, offset, payload.subarray(RegionAccess.size, RegionAccess.size + count));
 }
 
-export function regionWrite(backend: DeviceBackend, payload: Buffer): Buffer {
+function regionWrite(backend: DeviceBackend, payload: Buffer): Buffer {
   write(backend, payload, false);
   return payload.subarray(0, RegionAccess.size);
 }
 
-export function regionWriteMulti(backend: DeviceBackend, payload: Buffer): Buffer {
+function regionWriteMulti(backend: DeviceBackend, payload: Buffer): Buffer {
   const { count } = WriteMulti.decode(payload);
   if (count > MAX_WRITES) throw new VfioUserError('EINVAL', `a message holds at most ${MAX_WRITES} writes`);
   const stride = RegionAccess.size + WRITE_MULTI_DATA_SIZE;
@@ -110,3 +111,13 @@ export function regionWriteMulti(backend: DeviceBackend, payload: Buffer): Buffe
     write(backend, payload.subarray(at, at + stride), true);
   return payload.subarray(0, WriteMulti.size);
 }
+
+export const DEVICE_COMMANDS: Partial<Record<number, (backend: DeviceBackend, payload: Buffer) => Buffer>> = {
+  [Command.DEVICE_GET_INFO]: deviceInfo,
+  [Command.DEVICE_GET_REGION_INFO]: regionInfo,
+  [Command.DEVICE_GET_REGION_IO_FDS]: regionIoFds,
+  [Command.DEVICE_GET_IRQ_INFO]: irqInfo,
+  [Command.REGION_READ]: regionRead,
+  [Command.REGION_WRITE]: regionWrite,
+  [Command.REGION_WRITE_MULTI]: regionWriteMulti,
+};

@@ -64,8 +64,7 @@ export class Interrupts {
   private act(index: number, vector: number, action: number): void {
     if (action !== IrqSetFlag.trigger)
       return this.backend.interrupts?.setMasked(index, vector, action === IrqSetFlag.mask);
-    const eventfd = this.eventfds[index].get(keyOf(vector, action));
-    eventfd?.signal();
+    this.eventfds[index].get(keyOf(vector, action))?.signal();
   }
 
   private bind(index: number, start: number, count: number, action: number, fds: number[]): void {

@@ -1,4 +1,5 @@
 /** The VERSION message and its JSON capabilities. */
+import { isDictionary } from '../machine/file/source.js';
 import { LIMITS, Version, VfioUserError } from './wire.js';
 
 const MAJOR = 0;
@@ -27,10 +28,6 @@ export interface PeerVersion {
   readonly isQemu: boolean;
 }
 
-function isObject(value: unknown): value is Record<string, unknown> {
-  return typeof value === 'object' && value !== null && !Array.isArray(value);
-}
-
 function parseCapabilities(json: Buffer): Record<string, unknown> {
   if (json.length > MAX_JSON_BYTES) throw new VfioUserError('E2BIG', `version data exceeds ${MAX_JSON_BYTES} bytes`);
   const text = json.toString('utf8', 0, json.includes(0) ? json.indexOf(0) : json.length);
@@ -40,8 +37,8 @@ function parseCapabilities(json: Buffer): Record<string, unknown> {
   } catch {
     throw new VfioUserError('EINVAL', 'version data is not JSON');
   }
-  const capabilities = isObject(data) ? (data.capabilities ?? {}) : undefined;
-  if (!isObject(capabilities)) throw new VfioUserError('EINVAL', 'capabilities are not a JSON object');
+  const capabilities = isDictionary(data) ? (data.capabilities ?? {}) : undefined;
+  if (!isDictionary(capabilities)) throw new VfioUserError('EINVAL', 'capabilities are not a JSON object');
   return capabilities;
 }
 
@@ -59,7 +56,7 @@ export function decodeVersion(payload: Buffer): PeerVersion {
     capabilities,
     maxTransfer: Math.min(count('max_data_xfer_size', DEFAULT_TRANSFER, 1), LIMITS.transfer),
     maxFds: count('max_msg_fds', 1, 0),
-    twinSocket: isObject(capabilities.twin_socket) && capabilities.twin_socket.supported === true,
+    twinSocket: isDictionary(capabilities.twin_socket) && capabilities.twin_socket.supported === true,
     isQemu: minor === 0 && 'migration' in capabilities,
   };
 }

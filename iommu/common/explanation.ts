@@ -1,4 +1,5 @@
 /** What an IOMMU can say about itself without changing any state. An explanation is plain JSON. */
+
 /** An access that no device makes. */
 export interface Probe {
   readonly streamId: number;

@@ -23,9 +23,8 @@ export function decodedStep(name: string, layout: AnyLayout, words: Uint32Array,
   };
 }
 
-/** @param layout For a descriptor whose type has turned out to give its bits another meaning. */
-export function descriptorStep(descriptor: Descriptor, remarks: Remarks = {}, layout = descriptor.layout): Step {
-  return { ...decodedStep(descriptor.name, layout, descriptor.words, remarks), address: hex(descriptor.address) };
+export function descriptorStep({ name, layout, words, address }: Descriptor, remarks: Remarks = {}): Step {
+  return { ...decodedStep(name, layout, words, remarks), address: hex(address) };
 }
 
 export function registerStep(name: string, file: RegisterFile, register: AnyRegister, remarks: Remarks = {}): Step {

@@ -3,8 +3,8 @@ import { addressOf, hex, PAGE_COUNT } from '../../devices/core/bits.js';
 import { SUBSTREAMS, WORLD, type TlbTagField } from './translation/caches.js';
 import { canonicalPage } from './translation/translator.js';
 
-export function addressName(page: number, offset = 0): string {
-  return hex(addressOf(Math.min(canonicalPage(page), PAGE_COUNT - 1), offset));
+export function addressName(page: number): string {
+  return hex(addressOf(Math.min(canonicalPage(page), PAGE_COUNT - 1)));
 }
 
 export function spaceName(stage: 1 | 2, { world, global, asid, vmid }: Readonly<Record<TlbTagField, number>>): string {

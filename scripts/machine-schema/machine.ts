@@ -2,42 +2,9 @@
 import type { z } from 'zod';
 import type { ComponentType } from '../../devices/core/component.js';
 import { pciPlacement } from '../../emulator/machine/file/pci-schema.js';
-import { BLOCK_TYPES, DEVICE_TYPES, IOMMU_TYPES } from '../../emulator/machine/registry.js';
 import { ENTRY_KEYS, FORMAT_VERSION, machineSchema } from '../../emulator/machine/file/schema.js';
-import { DEFINITIONS, sentences, toJsonSchema, type JsonSchema } from './values.js';
-
-/**
- * Descriptions of the format's own keys. They stand here, and not on the zod schemas as a model's do, because each
- * would cost every start of the command a copy of its schema.
- */
-const DESCRIPTIONS: Record<string, string> = {
-  $schema: 'Where an editor finds this schema',
-  version: 'The version of the format',
-  name: 'A name for reports',
-  summary: 'One line for iommulab describe',
-  cpu: 'The architecture, which also decides the platform unless platform.type names one',
-  modules: "Files with device types of your own, from this file's folder",
-  ram: 'Ranges of memory',
-  msiControllers: "Unless given there is one, msi0, at the CPU's usual place",
-  blocks: 'The parts of a chip around an IOMMU, which are built first and in order',
-  iommus: 'The IOMMUs',
-  pci: 'The root complex; without it the machine has no PCIe',
-  platform: 'What surrounds the CPU, and the bus of the devices that are not on PCI',
-  'platform.window': 'The space for platform devices that name no base',
-  devices: 'Endpoints and bridges, each after the bridge that it sits behind',
-  defaultDevices: 'More devices, which any --device leaves out',
-  linux: 'For iommulab linux',
-  'linux.modules': 'Kernel modules to load',
-  'linux.append': 'Kernel arguments',
-  'linux.qemuCpu': "QEMU's name for the CPU",
-  'linux.extraDevices': 'Devices that join the default ones while guest tests run',
-  'linux.testDevices': 'The older name of extraDevices',
-  'linux.variants': 'One boot each with --thorough',
-  'entry.id': 'Unless given, the type and a number',
-  'entry.base': 'The address of its registers',
-  'entry.keepState': 'It is not reset when a vfio-user client leaves',
-  'entry.iommu': 'The IOMMU of a platform device, or none',
-};
+import { BLOCK_TYPES, DEVICE_TYPES, IOMMU_TYPES } from '../../emulator/machine/registry.js';
+import { DEFINITIONS, toJsonSchema, type JsonSchema } from './values.js';
 
 const DEVICE_LISTS = ['devices', 'defaultDevices'];
 const LINUX_DEVICE_LISTS = ['extraDevices', 'testDevices'];
@@ -46,23 +13,8 @@ function reference(name: string): JsonSchema {
   return { $ref: `#/definitions/${name}` };
 }
 
-function described(properties: Record<string, JsonSchema> = {}, prefix: string): Record<string, JsonSchema> {
-  const entries = Object.entries(properties).map(([key, schema]): [string, JsonSchema] => {
-    const description = [sentences(DESCRIPTIONS[prefix + key]), schema.description].filter(Boolean).join(' ');
-    const inner = schema.properties && { properties: described(schema.properties, `${prefix}${key}.`) };
-    return [key, { ...schema, ...inner, ...(description && { description }) }];
-  });
-  return Object.fromEntries(entries);
-}
-
 function propertiesOf(...schemas: (z.ZodType | undefined)[]): Record<string, JsonSchema> {
-  return described(
-    Object.assign({}, ...schemas.map((schema) => schema && toJsonSchema(schema).properties)) as Record<
-      string,
-      JsonSchema
-    >,
-    'entry.',
-  );
+  return Object.assign({}, ...schemas.map((schema) => schema && toJsonSchema(schema).properties));
 }
 
 /** What an entry of one of these types may have: `common`, of which each type takes `keysOf` it, and its own. */
@@ -107,8 +59,7 @@ export function machineJsonSchema(): JsonSchema {
     builtInDevices: { items: oneOfTypes(DEVICE_TYPES) },
   };
 
-  const { required = [], ...file } = toJsonSchema(machineSchema);
-  const properties = described(file.properties, '');
+  const { required = [], properties = {}, ...file } = toJsonSchema(machineSchema);
   const linux = properties.linux.properties ?? {};
   properties.version = { ...properties.version, enum: [FORMAT_VERSION, String(FORMAT_VERSION)] };
   properties.blocks.items = reference('block');

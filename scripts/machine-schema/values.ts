@@ -51,7 +51,7 @@ function scalarSchema(form: ValueForm): JsonSchema {
   }
 }
 
-export function sentences(...parts: (string | undefined)[]): string {
+function sentences(...parts: (string | undefined)[]): string {
   return parts.flatMap((part) => (part ? `${part[0].toUpperCase()}${part.slice(1)}.` : [])).join(' ');
 }
 

@@ -46,8 +46,8 @@ export interface MsiMessage {
 
 /** Handlers run outside all device and driver code, so they may use the bus and wait. */
 export interface DriverInterrupts {
-  /** Handles the wired line that a component (by default this IOMMU) took under that name. */
-  onLine(name: string, handler: () => void, owner?: string): void;
+  /** Handles the wired line that this IOMMU took under that name. */
+  onLine(name: string, handler: () => void): void;
   /** A message that calls the handler, for the IOMMU's own MSIs. Undefined without an MSI controller. */
   allocateMessage(handler: () => void): MsiMessage | undefined;
 }

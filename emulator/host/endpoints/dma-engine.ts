@@ -6,7 +6,7 @@ import type { RegisterWindow } from '../bus.js';
 import { HostError } from '../errno.js';
 import { EngineChannel } from './dma-engine-channel.js';
 import { checkFits, type EngineDescriptor, type EngineResult } from './dma-engine-descriptor.js';
-import type { DmaTester, EndpointDevice, EndpointDriver } from './endpoint.js';
+import type { DmaTester, EndpointDevice } from './endpoint.js';
 
 const { NUMBER, CONTROL, INTERRUPTS, ATC_STATE, MISBEHAVE, STRAY, STRAY_ADDRESS, STRAY_DATA } = FUNCTION;
 
@@ -67,7 +67,7 @@ export class DmaEngine {
   }
 }
 
-function tester(device: EndpointDevice): DmaTester {
+export function dmaEngineTester(device: EndpointDevice): DmaTester {
   const engine = new DmaEngine(device);
   // One page for each group, so that a fault handler is asked only for pages that the device has reached.
   const run = async (descriptor: EngineDescriptor): Promise<EngineResult> => {
@@ -95,5 +95,3 @@ function tester(device: EndpointDevice): DmaTester {
     acknowledge: () => void engine.acknowledge(),
   };
 }
-
-export const dmaEngineDriver: EndpointDriver = { tester };

@@ -3,7 +3,7 @@ import { hex } from '../../../devices/core/bits.js';
 import { EDU, EDU_BUFFER, EDU_COMMAND } from '../../../devices/endpoints/edu/registers.js';
 import type { RegisterWindow } from '../bus.js';
 import { HostError } from '../errno.js';
-import type { DmaOptions, DmaTester, EndpointDevice, EndpointDriver } from './endpoint.js';
+import type { DmaOptions, DmaTester, EndpointDevice } from './endpoint.js';
 
 /** The bit of the interrupt status that `raiseInterrupt` uses. */
 const TEST_INTERRUPT = 0x8000;
@@ -17,7 +17,7 @@ export function startTransfer({ bus, base }: RegisterWindow, toMemory: boolean, 
   bus.write(base + EDU.dmaCommand, 4, EDU_COMMAND.run | (toMemory ? EDU_COMMAND.toMemory : 0));
 }
 
-function tester(device: EndpointDevice, hasFaulted: () => boolean): DmaTester {
+export function eduTester(device: EndpointDevice, hasFaulted: () => boolean): DmaTester {
   const { bus, base } = device.registers();
   const mask = BigInt((device.firmware.properties as { dma_mask: string | number }).dma_mask);
 
@@ -79,5 +79,3 @@ function tester(device: EndpointDevice, hasFaulted: () => boolean): DmaTester {
     acknowledge: () => bus.write(base + EDU.interruptAcknowledge, 4, TEST_INTERRUPT),
   };
 }
-
-export const eduDriver: EndpointDriver = { tester };

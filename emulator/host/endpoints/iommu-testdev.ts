@@ -2,7 +2,7 @@
 import { split64, type Wide } from '../../../devices/core/bits.js';
 import { TESTDEV, TESTDEV_RESULT } from '../../../devices/endpoints/iommu-testdev/registers.js';
 import type { RegisterWindow } from '../bus.js';
-import type { DmaTester, EndpointDevice, EndpointDriver } from './endpoint.js';
+import type { DmaTester, EndpointDevice } from './endpoint.js';
 
 /** Starts the write. The result register then says how it went. */
 export function triggerPattern({ bus, base }: RegisterWindow, iova: bigint, length: number, physical: Wide): void {
@@ -13,7 +13,7 @@ export function triggerPattern({ bus, base }: RegisterWindow, iova: bigint, leng
   bus.read(base + TESTDEV.trigger, 4);
 }
 
-function tester(device: EndpointDevice): DmaTester {
+export function iommuTestdevTester(device: EndpointDevice): DmaTester {
   const { bus, base } = device.registers();
   const result = (): number => bus.read(base + TESTDEV.result, 4);
   return {
@@ -24,5 +24,3 @@ function tester(device: EndpointDevice): DmaTester {
     },
   };
 }
-
-export const iommuTestdevDriver: EndpointDriver = { tester };

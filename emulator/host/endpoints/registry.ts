@@ -1,13 +1,13 @@
-import { dmaEngineDriver } from './dma-engine.js';
-import { eduDriver } from './edu.js';
+import { dmaEngineTester } from './dma-engine.js';
+import { eduTester } from './edu.js';
 import type { EndpointDriver } from './endpoint.js';
-import { iommuTestdevDriver } from './iommu-testdev.js';
+import { iommuTestdevTester } from './iommu-testdev.js';
 import { nvmeDriver } from './nvme.js';
 
 /** By the device's type in a machine file. */
 export const ENDPOINT_DRIVERS: Readonly<Record<string, EndpointDriver | undefined>> = {
-  'dma-engine': dmaEngineDriver,
-  edu: eduDriver,
-  'iommu-testdev': iommuTestdevDriver,
+  'dma-engine': { tester: dmaEngineTester },
+  edu: { tester: eduTester },
+  'iommu-testdev': { tester: iommuTestdevTester },
   nvme: nvmeDriver,
 };

@@ -1,7 +1,6 @@
+import { MAX_PASID } from '../../../devices/core/dma.js';
 import { HostError } from '../errno.js';
 import { IdPool } from '../id-pool.js';
-
-const MAX_PASID = 2 ** 20 - 1;
 
 /** One space of PASIDs for all IOMMUs, since a PASID may name one process to several devices. */
 export class Pasids extends IdPool {

@@ -1,9 +1,9 @@
 /** One IOMMU with its driver, and the way from its reports to the devices that they are about. */
 import { MiB } from '../../../devices/core/bits.js';
 import type { JsonObject } from '../../../devices/core/component.js';
+import type { Region } from '../device.js';
 import type { DriverFactory, FaultReport, IommuDriver, ReservedRegion } from '../drivers/driver.js';
 import { HostError } from '../errno.js';
-import type { Region } from '../device.js';
 import type { FixedComponent, HardwareDescription } from '../hardware.js';
 import type { Services } from '../services.js';
 import type { Member } from './member.js';
@@ -45,11 +45,9 @@ export class IommuUnit {
       bus: cpu,
       pages: memory.pages,
       interrupts: {
-        onLine: (name, handler, owner = this.id) => {
-          interrupts.onLine(
-            interrupts.linesOf(owner).find((line) => line.name === name),
-            handler,
-          );
+        onLine: (name, handler) => {
+          const line = interrupts.linesOf(this.id).find((each) => each.name === name);
+          interrupts.onLine(line, handler);
         },
         allocateMessage: (handler) => (doorbell === undefined ? undefined : interrupts.allocate(doorbell, handler)),
       },

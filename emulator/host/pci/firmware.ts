@@ -1,10 +1,7 @@
 /** What firmware says about the root complex. */
-import { IdMap, RID_COUNT } from '../../../devices/pci/id-map.js';
-import type { PciFacts } from '../../machine/facts.js';
-import type { Region } from '../device.js';
+import type { IdMap } from '../../../devices/pci/id-map.js';
+import type { PciAssembly } from '../../machine/pci/assembly.js';
 import type { PciBus } from './function.js';
-
-const ALL = { rid: 0, length: RID_COUNT };
 
 export class PciFirmware {
   readonly ecam: number;
@@ -12,30 +9,18 @@ export class PciFirmware {
   readonly windows: PciBus['windows'];
   readonly ats: boolean;
   private readonly iommuMap: IdMap<string>;
-  private readonly msiMap: IdMap<number>;
+  private readonly msiMap: IdMap<string>;
 
-  constructor(facts: PciFacts, doorbells: ReadonlyMap<string, number>) {
-    const regionOf = ({ base, size }: PciFacts['window']): Region => ({ base: Number(base), size: Number(size) });
-    this.ecam = Number(facts.ecam);
-    this.buses = facts.buses;
-    this.windows = { low: regionOf(facts.window), ...(facts.window64 && { high: regionOf(facts.window64) }) };
-    this.ats = facts.ats;
-    this.iommuMap = new IdMap(
-      facts.iommuMap.map(({ iommu, streamId = 0, ...range }) => ({
-        ...ALL,
-        ...range,
-        target: iommu,
-        firstId: streamId,
-      })),
-      facts.iommuMapMask,
-    );
-    const msiRanges = (facts.msiMap ?? [{ controller: facts.msiParent, deviceId: 0 }]).flatMap(
-      ({ controller, deviceId, ...range }) => {
-        const target = doorbells.get(controller ?? '');
-        return target === undefined ? [] : { ...ALL, ...range, target, firstId: deviceId };
-      },
-    );
-    this.msiMap = new IdMap(msiRanges, facts.msiMapMask ?? ALL.length - 1);
+  constructor(
+    { section, maps }: Pick<PciAssembly, 'section' | 'maps'>,
+    private readonly doorbells: ReadonlyMap<string, number>,
+  ) {
+    this.ecam = section.ecam;
+    this.buses = section.buses;
+    this.windows = { low: section.window, ...(section.window64 && { high: section.window64 }) };
+    this.ats = section.ats;
+    this.iommuMap = maps.iommu;
+    this.msiMap = maps.msi;
   }
 
   /** @param scopes The ids of the device and of the bridges above it. */
@@ -46,6 +31,7 @@ export class PciFirmware {
 
   msiTarget(requesterId: number): { doorbell: number; deviceId: number } | undefined {
     const range = this.msiMap.rangeOf(requesterId, () => false);
-    return range && { doorbell: range.target, deviceId: this.msiMap.idOf(requesterId, range) };
+    const doorbell = range && this.doorbells.get(range.target);
+    return range && doorbell !== undefined ? { doorbell, deviceId: this.msiMap.idOf(requesterId, range) } : undefined;
   }
 }

@@ -1,20 +1,8 @@
 /** Byte ranges, as the register accesses that carry them. */
 import { hex } from '../../../devices/core/bits.js';
+import { forEachAccess } from '../../../devices/core/mmio.js';
 import type { HostBus } from '../bus.js';
 import { HostError } from '../errno.js';
-
-/** Cuts a range into the widest aligned accesses of up to `widest` bytes. `at` counts from the range's start. */
-export function forEachAccess(
-  offset: number,
-  length: number,
-  widest: number,
-  visit: (at: number, size: number) => void,
-): void {
-  for (let at = 0, size; at < length; at += size) {
-    for (size = widest; size > length - at || (offset + at) % size !== 0;) size /= 2;
-    visit(at, size);
-  }
-}
 
 export function checkRange(what: string, size: number, offset: number, length: number): void {
   if (Number.isInteger(offset) && Number.isInteger(length) && offset >= 0 && length >= 0 && offset + length <= size)

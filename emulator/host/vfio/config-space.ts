@@ -1,5 +1,6 @@
 /** Configuration space as its assigned owner sees it. What would move the function, or reach past it, is virtual. */
 import { allOnes, high32, low32 } from '../../../devices/core/bits.js';
+import { forEachAccess } from '../../../devices/core/mmio.js';
 import type { AnyRegister, RegisterField } from '../../../devices/core/register.js';
 import {
   AER,
@@ -18,7 +19,6 @@ import {
 } from '../../../devices/pci/registers/index.js';
 import type { ConfigBlock } from '../pci/config.js';
 import type { PciFunction } from '../pci/function.js';
-import { forEachAccess } from './access.js';
 
 /**
  * `direct`: the owner's writes reach the function. `virtual`: they stay in a copy. `fixed`: it reads from that copy,
@@ -148,16 +148,9 @@ export class VirtualConfig {
     const { DeviceControl } = EXPRESS;
     this.declare(express, DeviceControl, 'direct');
     this.declare(express, DeviceControl, 'virtual', DeviceControl.InitiateFlr, DeviceControl.MaxPayload);
-    const { UncorrectableStatus, UncorrectableMask, UncorrectableSeverity, CorrectableStatus, CorrectableMask } = AER;
-    for (const register of [
-      UncorrectableStatus,
-      UncorrectableMask,
-      UncorrectableSeverity,
-      CorrectableStatus,
-      CorrectableMask,
-    ]) {
-      this.declare(aer, register, 'direct');
-    }
+    for (const name of ['Status', 'Mask', 'Severity'] as const)
+      this.declare(aer, AER[`Uncorrectable${name}`], 'direct');
+    for (const name of ['Status', 'Mask'] as const) this.declare(aer, AER[`Correctable${name}`], 'direct');
   }
 
   /** Takes an extended capability out of the list. As in Linux 6.12, that is PASID: its owner cannot attach one. */

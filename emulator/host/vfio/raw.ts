@@ -34,11 +34,8 @@ export class RawDevice {
   get config(): RawRegion {
     if (!(this.device instanceof PciDevice)) throw new HostError('ENOTTY', `${this.device.id} is not a PCI function`);
     const { pci } = this.device;
-    const [read, write] = [readConfig, writeConfig].map(
-      (each): Transfer =>
-        (offset, data) =>
-          each(pci, offset, data),
-    );
+    const read: Transfer = (offset, data) => readConfig(pci, offset, data);
+    const write: Transfer = (offset, data) => writeConfig(pci, offset, data);
     return this.region('configuration space', configSizeOf(pci), read, write);
   }
 
@@ -47,11 +44,8 @@ export class RawDevice {
     const { bus, regions, id } = this.device;
     const region = regions[index];
     if (!region) throw new HostError('EINVAL', `${id} has no BAR ${index}`);
-    const [read, write] = [readRegisters, writeRegisters].map(
-      (each): Transfer =>
-        (offset, data) =>
-          each(bus, region.base + offset, data),
-    );
+    const read: Transfer = (offset, data) => readRegisters(bus, region.base + offset, data);
+    const write: Transfer = (offset, data) => writeRegisters(bus, region.base + offset, data);
     return this.region(`BAR ${index}`, region.size, read, write);
   }
 

@@ -148,10 +148,7 @@ export class Builder {
   }
 
   private connectMaster(entry: Entry, id: string, iommu: string): Master {
-    const { type, unit } = at(
-      () => entry.locate(['iommu']),
-      () => this.parts.iommu(iommu),
-    );
+    const { type, unit } = entry.build(() => this.parts.iommu(iommu), ['iommu']);
     const connect = unit.connectMaster?.bind(unit);
     if (!connect) throw new InputError(`${entry.locate([])}: ${iommu} serves PCI devices only; add iommu=none`);
     const master = type.master && entry.take(type.master);
@@ -159,10 +156,7 @@ export class Builder {
   }
 
   private place(entry: Entry, part: Identity, component: PlatformComponent, wanted?: number, master?: Master): void {
-    const base = at(
-      () => entry.locate(wanted === undefined ? [] : ['base']),
-      () => this.bus.map(part.id, component, wanted),
-    );
+    const base = entry.build(() => this.bus.map(part.id, component, wanted), wanted === undefined ? [] : ['base']);
     const properties = part.properties as Part['properties'];
     this.parts.set(part.id, { ...part, properties, component, platform: { component, base, master } });
   }

@@ -102,9 +102,9 @@ export class Entry extends Settable {
     );
   }
 
-  /** Runs a step of building this component, and says where it stands if the step complains. */
-  build<T>(step: () => T): T {
-    return at(() => this.locate([]), step);
+  /** Runs a step of building this component, and says where it, or the key at `path`, stands if that complains. */
+  build<T>(step: () => T, path: Path = []): T {
+    return at(() => this.locate(path), step);
   }
 
   private pick(wanted: (key: string) => boolean): Dictionary {

@@ -52,40 +52,42 @@ const variant = z.strictObject({
 });
 
 const linux = z.strictObject({
-  modules: list(text(256)).default([]),
-  append: text().default(''),
-  qemuCpu: text(256).optional(),
-  extraDevices: entries(MAX_DEVICES),
-  testDevices: entries(MAX_DEVICES),
-  variants: z.array(variant).max(64).default([]),
+  modules: list(text(256)).default([]).describe('Kernel modules to load'),
+  append: text().default('').describe('Kernel arguments'),
+  qemuCpu: text(256).optional().describe("QEMU's name for the CPU"),
+  extraDevices: entries(MAX_DEVICES).describe('Devices that join the default ones while guest tests run'),
+  testDevices: entries(MAX_DEVICES).describe('The older name of extraDevices'),
+  variants: z.array(variant).max(64).default([]).describe('One boot each with --thorough'),
 });
 
 export const machineSchema = z.strictObject({
-  $schema: text().optional(),
-  version: z.unknown(),
-  name: identifier(),
-  summary: text(200).default(''),
-  cpu: choice(...CPUS),
-  modules: list(text(), 64).default([]),
-  ram: z.array(range).min(1, 'needs at least one range').max(16),
+  $schema: text().optional().describe('Where an editor finds this schema'),
+  version: z.unknown().describe('The version of the format'),
+  name: identifier().describe('A name for reports'),
+  summary: text(200).default('').describe('One line for iommulab describe'),
+  cpu: choice(...CPUS).describe('The architecture, which also decides the platform unless platform.type names one'),
+  modules: list(text(), 64).default([]).describe("Files with device types of your own, from this file's folder"),
+  ram: z.array(range).min(1, 'needs at least one range').max(16).describe('Ranges of memory'),
   msiControllers: z
     .array(z.strictObject({ id: identifier(), base: physicalAddress(PAGE_SIZE) }))
     .max(8)
-    .optional(),
-  blocks: entries(256),
-  iommus: entries(64),
-  pci: pciSection.optional(),
+    .optional()
+    .describe("Unless given there is one, msi0, at the CPU's usual place"),
+  blocks: entries(256).describe('The parts of a chip around an IOMMU, which are built first and in order'),
+  iommus: entries(64).describe('The IOMMUs'),
+  pci: pciSection.optional().describe('The root complex; without it the machine has no PCIe'),
   platform: z
     .strictObject({
       type: choice(...PLATFORM_TYPES)
         .optional()
         .describe("Its firmware, interrupts and memory map; the CPU's default unless given"),
-      window: range.optional(),
+      window: range.optional().describe('The space for platform devices that name no base'),
     })
-    .optional(),
-  devices: entries(MAX_DEVICES),
-  defaultDevices: entries(MAX_DEVICES),
-  linux: linux.prefault({}),
+    .optional()
+    .describe('What surrounds the CPU, and the bus of the devices that are not on PCI'),
+  devices: entries(MAX_DEVICES).describe('Endpoints and bridges, each after the bridge that it sits behind'),
+  defaultDevices: entries(MAX_DEVICES).describe('More devices, which any --device leaves out'),
+  linux: linux.prefault({}).describe('For iommulab linux'),
 });
 
 export type MachineFile = z.output<typeof machineSchema>;
@@ -93,13 +95,12 @@ export type Range = z.output<typeof range>;
 
 /** The keys that the machine reads from an entry. The rest are the type's properties. */
 export const ENTRY_KEYS = {
-  any: z.object({ id: identifier(), type: text(64) }),
-  fixed: z.object({ base: physicalAddress(4) }),
-  device: z.object({ keepState: flag().default(false) }),
+  any: z.object({ id: identifier().describe('Unless given, the type and a number'), type: text(64) }),
+  fixed: z.object({ base: physicalAddress(4).describe('The address of its registers') }),
+  device: z.object({ keepState: flag().default(false).describe('It is not reset when a vfio-user client leaves') }),
   platformDevice: z.object({
     bus: choice('platform').optional(),
-    base: physicalAddress(PAGE_SIZE).optional(),
-    /** `none` leaves the device in front of no IOMMU. */
-    iommu: identifier().optional(),
+    base: physicalAddress(PAGE_SIZE).optional().describe('The address of its registers'),
+    iommu: identifier().optional().describe('The IOMMU of a platform device, or none'),
   }),
 };

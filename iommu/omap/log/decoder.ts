@@ -69,10 +69,8 @@ function parse(text: string, line: number): Report | undefined {
   if (notice) return { line, mmu, address: parseInt(notice[1], 16), status: undefined, descriptors: [] };
   const report = REPORT.exec(text);
   if (!report) return undefined;
-  const [errs, named] = [
-    report.at(1),
-    FAULTS.reduce((sum, { words }, at) => sum + (text.includes(words) ? 2 ** at : 0), 0),
-  ];
+  const errs = report.at(1);
+  const named = FAULTS.reduce((sum, { words }, at) => sum + (text.includes(words) ? 2 ** at : 0), 0);
   const [first, second] = DESCRIPTORS.map((pattern) => pattern.exec(text)?.[1]);
   const descriptors = (first ? [first, ...(second ? [second] : [])] : []).map((word) => parseInt(word, 16));
   if (errs === undefined && descriptors.length === 0 && !text.includes('omap2_iommu_fault_isr')) return undefined;

@@ -5,7 +5,7 @@ import { DryRun } from '../translation/dry-run.js';
 import { CachedRun } from './cached.js';
 import { decide, settingsOf } from './outcome.js';
 import { Spaces } from './spaces.js';
-import { stepsOf } from './tree.js';
+import { Tree } from './tree.js';
 
 /** Runs each probe twice: on the tables in memory alone, and with the unit's caches in front of them. */
 export class VtdInspector implements Inspector {
@@ -26,7 +26,7 @@ export class VtdInspector implements Inspector {
     const cachedOutcome = decide(cached.run, probe, verdict, settings).outcome;
     return {
       outcome,
-      steps: stepsOf(fresh, probe, settings, decision),
+      steps: new Tree(fresh, probe, decision).build(settings),
       caches: entries,
       ...ifDifferent(outcome, cachedOutcome),
     };

@@ -17,11 +17,7 @@ const NOTES: Partial<Record<keyof Settings, string>> = {
   request: 'its data is the upper half, and 0 unless one was given',
 };
 
-export function stepsOf(run: DryRun, probe: Probe, settings: Settings, decision: Decision): Step[] {
-  return new Tree(run, probe, decision).build(settings);
-}
-
-class Tree {
+export class Tree {
   private readonly steps: Step[] = [];
 
   constructor(
@@ -60,7 +56,7 @@ class Tree {
 
     for (const event of run.reader.events) {
       if ('purpose' in event) {
-        const walk = stage('second stage', second, detourText(event, probe));
+        const walk = stage('second stage', second, nestedAccessText(event, probe));
         secondLevels = walk.steps;
         firstLevels ??= this.addStage('first stage', first, input);
         if (event.purpose === 'output') this.steps.push(walk);
@@ -123,7 +119,7 @@ function stage(
   return { name, fields: {}, note: `${task}${shape}`, steps: [] };
 }
 
-function detourText({ purpose, page, entry }: NestedAccess, { offset }: Probe): string {
+function nestedAccessText({ purpose, page, entry }: NestedAccess, { offset }: Probe): string {
   if (purpose === 'output') return `translates ${hex(addressOf(page, offset))}, the first stage's output`;
   const table = `the table at ${hex(addressOf(page))}`;
   return purpose === 'table' ? `finds ${table}` : `must allow writing to ${table}, to set a flag in the ${entry}`;

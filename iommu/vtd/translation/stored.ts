@@ -25,7 +25,7 @@ export interface Formats {
   readonly interrupt: CacheFormat<InterruptEntry | Fault>;
 }
 
-/** @param used The regimes and mappings that have been through the sanitizer's checks for a first use. */
+/** @param used The regimes and leaves that have been through the sanitizer's checks for a first use. */
 export function createFormats(used = new WeakSet<object>()): Formats {
   const descriptors = new DescriptorFormat({
     root: T.ROOT_ENTRY,

@@ -42,7 +42,7 @@ class M4uDomain implements PagingDomain {
   }
 }
 
-class M4uDriver implements IommuDriver {
+export class M4uDriver implements IommuDriver {
   readonly features: ReadonlySet<string>;
   readonly hardware: Hardware;
   /** The domain whose table the M4U walks. */
@@ -102,8 +102,4 @@ class M4uDriver implements IommuDriver {
     }
     return this.hardware.output(physical);
   }
-}
-
-export function m4uDriver(context: DriverContext): IommuDriver {
-  return new M4uDriver(context);
 }

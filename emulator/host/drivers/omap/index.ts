@@ -61,7 +61,7 @@ class OmapDomain implements PagingDomain {
   }
 }
 
-class OmapDriver implements IommuDriver {
+export class OmapDriver implements IommuDriver {
   readonly features = new Set(['identity', 'blocking', 'stall', 'software-tlb']);
   readonly hardware: Hardware;
   active: OmapDomain | undefined;
@@ -132,8 +132,4 @@ class OmapDriver implements IommuDriver {
       this.hardware.setInterrupts(true);
     });
   }
-}
-
-export function omapDriver(context: DriverContext): IommuDriver {
-  return new OmapDriver(context);
 }

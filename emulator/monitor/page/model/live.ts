@@ -1,5 +1,6 @@
 /** Follows a running machine. It asks and waits, so neither the page nor the machine can be flooded. */
 import { messageOf } from '../../../../devices/core/errors.js';
+import { allDomains } from '../../domains.js';
 import type { ArgumentsOf, Domain, Notice, RequestName, ResultOf, Status } from '../../protocol.js';
 import { Activity } from './activity.js';
 import { Connection } from './connection.js';
@@ -12,10 +13,6 @@ const GUEST_REQUESTS: RequestName[] = ['topology', 'vfs', 'detach', 'reattach', 
 const INCIDENTS_A_REQUEST = 500;
 /** Walks are fetched before anyone asks for them, so that they can still be read when the machine has gone. */
 const WALKS_A_POLL = 20;
-
-export function domainKey({ iommu, label }: Domain): string {
-  return JSON.stringify([iommu, label]);
-}
 
 /** Keeps the old object where nothing differs, so that the views need not work again. */
 export function unlessSame<Value>(old: Value | undefined, fresh: Value): Value {
@@ -170,17 +167,8 @@ export class Live extends Session {
 
   private async readDomains(): Promise<void> {
     if (document.hidden) return;
-    const joined = new Map<string, Domain>();
-    for (let from: number | undefined = 0; from !== undefined;) {
-      const page: ResultOf<'domains'> = await this.ask('domains', { from });
-      for (const domain of page.domains) {
-        const known = joined.get(domainKey(domain));
-        if (known) known.users.push(...domain.users);
-        else joined.set(domainKey(domain), domain);
-      }
-      from = page.next;
-    }
-    this.domains = unlessSame(this.domains, [...joined.values()]);
+    const domains = await allDomains((from) => this.ask('domains', { from }));
+    this.domains = unlessSame(this.domains, domains);
   }
 
   private async readHistory(): Promise<void> {

@@ -1,7 +1,8 @@
 import type { VNode } from 'preact';
 import { useMemo, useState } from 'preact/hooks';
+import { domainKey } from '../../domains.js';
 import type { Domain } from '../../protocol.js';
-import { domainKey, type Live } from '../model/live.js';
+import type { Live } from '../model/live.js';
 import { AddressMap } from './address-map.js';
 import type { Question } from './explain-form.js';
 import { formatCount, plural } from './format.js';
