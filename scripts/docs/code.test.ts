@@ -1,6 +1,7 @@
 import { writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import Ajv from 'ajv';
+import { parseKnownFaults } from '../../emulator/linux/verdict/known-faults.js';
 import { createMachine } from 'iommulab';
 import ts from 'typescript';
 import { expect, test } from 'vitest';
@@ -62,10 +63,14 @@ test.each(programs.filter(({ isScenario }) => !isScenario))('the program $file r
   reader.run('tsx', file),
 );
 
+const yaml = inLanguage('yaml').map((block) => ({ ...block, data: parse(block.text) }));
+
+test.each(yaml.filter(({ data }) => data.faults))('the known faults at $page:$line are read', ({ text, page, data }) =>
+  expect(parseKnownFaults(text, page)).toHaveLength(data.faults.length),
+);
+
 /** Any other YAML is a CI workflow. */
-const machines = inLanguage('yaml')
-  .map((block) => ({ ...block, data: parse(block.text) }))
-  .filter(({ data }) => !data.jobs);
+const machines = yaml.filter(({ data }) => !data.jobs && !data.faults);
 const validate = new Ajv({ allErrors: true }).compile(machineJsonSchema());
 
 test.each(machines)('the machine file at $page:$line builds, or as a part of one fits the schema', ({ data }) => {

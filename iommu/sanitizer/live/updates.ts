@@ -19,14 +19,17 @@ const MAX_STEPS = 64;
 
 interface Update {
   steps: EntryStore[];
-  /** How many of them came before an invalidation that is not complete yet. */
-  invalidated: number;
+  /** The place of each step among all stores. */
+  numbers: number[];
   reported: boolean;
 }
 
 export class TornUpdates implements LiveRule {
   /** By the entry's address. */
   private readonly updates = new Map<number, Update>();
+  private stores = 0;
+  /** By cache: how many stores came before its last invalidation, and before its last complete one. */
+  private readonly invalidations = new Map<string, { asked: number; complete: number }>();
 
   constructor(
     private readonly auditor: Auditor,
@@ -38,32 +41,47 @@ export class TornUpdates implements LiveRule {
     const { table, address } = change;
     const { structure } = table.kind;
     if (!structure) return;
-    let update = this.updates.get(address);
+    let update = this.openUpdate(address);
     if (update?.steps[0].table !== table || (structure.validFirst && this.hasSettled(update, change))) {
-      if (!update && this.updates.size >= MAX_UPDATES) this.updates.clear();
-      this.updates.set(address, (update = { steps: [], invalidated: 0, reported: false }));
+      if (!update && this.updates.size >= MAX_UPDATES) this.makeRoom();
+      this.updates.set(address, (update = { steps: [], numbers: [], reported: false }));
     }
     if (update.steps.length >= MAX_STEPS) return void this.updates.delete(address);
     update.steps.push(change);
+    update.numbers.push(++this.stores);
     if (!update.reported) this.judge(update, structure);
   }
 
   invalidated(cache: string): void {
-    for (const update of this.updates.values())
-      if (update.steps[0].table.kind.cache === cache) update.invalidated = update.steps.length;
+    const counts = this.invalidations.get(cache);
+    if (counts) counts.asked = this.stores;
+    else this.invalidations.set(cache, { asked: this.stores, complete: 0 });
   }
 
   synchronized(): void {
-    for (const [address, update] of this.updates) {
-      if (update.invalidated === 0) continue;
-      const steps = update.steps.slice(update.invalidated);
-      if (steps.length === 0) this.updates.delete(address);
-      else Object.assign(update, { steps, invalidated: 0 });
-    }
+    for (const counts of this.invalidations.values()) counts.complete = counts.asked;
   }
 
   checkpoint(): void {
     this.updates.clear();
+  }
+
+  /** Drops the steps that a complete invalidation has covered only now, so that an invalidation visits no entry. */
+  private openUpdate(address: number): Update | undefined {
+    const update = this.updates.get(address);
+    if (!update) return undefined;
+    const complete = this.invalidations.get(update.steps[0].table.kind.cache)?.complete ?? 0;
+    const covered = update.numbers.findLastIndex((number) => number <= complete) + 1;
+    update.steps.splice(0, covered);
+    update.numbers.splice(0, covered);
+    if (update.steps.length > 0) return update;
+    this.updates.delete(address);
+    return undefined;
+  }
+
+  private makeRoom(): void {
+    for (const address of this.updates.keys()) this.openUpdate(address);
+    if (this.updates.size > MAX_UPDATES / 2) this.updates.clear();
   }
 
   /** An entry that needed no invalidation to become valid is complete once its CPU has gone on to other things. */
