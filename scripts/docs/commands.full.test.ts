@@ -5,8 +5,9 @@ import { Reader } from './reader.js';
 const MONITOR = /^(\$\{?[A-Z_]*(ADDRESS|MONITOR)\}?|(http|ws):\/\/.*)$/;
 
 async function follow(reader, [program, ...words]) {
-  // Booting is left to the tests under Linux, and `events` would wait for ever.
-  if (program === 'npm run' || words[0] === 'linux' || (words[0] === 'monitor' && words[2] === 'events')) return;
+  // Building and booting are left to the tests under Linux, and `events` would wait for ever.
+  if (program === 'npm run' || ['linux', 'kernel'].includes(words[0])) return;
+  if (words[0] === 'monitor' && words[2] === 'events') return;
   if (program === 'tsx' || asksForHelp(words)) return reader.run(program, ...words);
   const callsMonitor = words[0] === 'monitor' || words.some((word) => MONITOR.test(word));
   if (callsMonitor && !reader.address) await reader.serve('run', 'smmuv3', '--monitor', '0');
