@@ -87,7 +87,11 @@ interface Built {
 }
 
 /** Writes the build tree's .config, and returns a line for each of our own options that Kconfig dropped. */
-async function configure(make: Make, { arch, entry, buildTree, wanted, requested }: Job, source: string): Promise<string[]> {
+async function configure(
+  make: Make,
+  { arch, entry, buildTree, wanted, requested }: Job,
+  source: string,
+): Promise<string[]> {
   const definitions = readDefinitions(source, ARCHES[arch].kernelArch);
   const [file, stamp, result] = ['wanted.config', 'configured', '.config'].map((name) => join(buildTree, name));
   // Left to itself, Kbuild would give a new option its default, and the kernel would depend on the tree's history.
@@ -101,7 +105,8 @@ async function configure(make: Make, { arch, entry, buildTree, wanted, requested
   const refused = unmetOptions(requested, actual, definitions);
   if (refused.length > 0) {
     // Only the same mistake would use this tree again.
-    if (!readdirSync(cachePath(entry)).some((name) => COPY_NAME.test(name))) rmSync(cachePath(entry), { recursive: true });
+    if (!readdirSync(cachePath(entry)).some((name) => COPY_NAME.test(name)))
+      rmSync(cachePath(entry), { recursive: true });
     throw new InputError(`--kconfig: Kconfig did not take these options:\n${refused.join('\n')}`);
   }
   return unmetOptions(applicableOptions(wanted, actual, definitions), actual, definitions);
