@@ -239,3 +239,28 @@ faults:
     checker: sleep-in-atomic
     report: sleeping function called from invalid context at *drivers/base/power/runtime.c
     stack: { function: [omap_iommu_attach_dev, _omap_iommu_detach_dev, omap_iommu_identity_attach, omap_iommu_unmap] }
+
+  - id: iommufd-fault-shows-internal-flag
+    account: >-
+      The core's flags of a page request are copied to the user as they are. So the internal
+      IOMMU_FAULT_PAGE_RESPONSE_NEEDS_PASID shows as bit 2, which enum iommu_hwpt_pgfault_flags does not define.
+    place: iommufd_compose_fault_message() in drivers/iommu/iommufd/eventq.c
+    kernels: 6.13 or later
+    iommu: vtd
+    tests: ["iommufd's fault queue gets the page requests of a PASID"]
+    failure: a page fault had the undefined flags 0x4 set
+
+  - id: pciehp-retakes-reset-lock
+    account: >-
+      The hot-plug thread takes pci_rescan_remove_lock under its slot's reset_lock. It then drops reset_lock while
+      drivers bind, and takes it again under the other lock.
+    place: pciehp_configure_device() and pciehp_unconfigure_device() in drivers/pci/hotplug/pciehp_pci.c
+    kernels: 6.12 or later
+    checker: lockdep
+    tests:
+      - a hot-plugged device does DMA, and leaves when the slot's button is pressed
+      - a device that is pulled out while VFIO has it is let go, and its slot works again
+      - 'VT-d: a device is hot-plugged more often than there are domain IDs'
+    report: possible circular locking dependency detected
+    # Every device that is hot-plugged is probed below pciehp_configure_device(), so that frame would be too wide.
+    stack: { function: down_read_nested }

@@ -247,6 +247,10 @@ static bool sends_page_requests(void)
 	return false;
 }
 
+enum { DEFINED_FLAGS = IOMMU_PGFAULT_FLAGS_PASID_VALID | IOMMU_PGFAULT_FLAGS_LAST_PAGE };
+
+static uint32_t flags_seen;
+
 /* Starts a write to a page that is not mapped, and returns the cookie of its page request. */
 static uint32_t provoke_page_request(int queue, uint64_t iova)
 {
@@ -255,7 +259,8 @@ static uint32_t provoke_page_request(int queue, uint64_t iova)
 	engine_start(&engine, (struct job){ OP_FILL, .destination = iova, .length = PROBE, .pattern = ~0u });
 	check_equal(poll(&(struct pollfd){ queue, POLLIN }, 1, PATIENCE * 1000), 1);
 	check_equal(read(queue, &fault, sizeof(fault)), sizeof(fault));
-	check_equal(fault.flags, IOMMU_PGFAULT_FLAGS_PASID_VALID | IOMMU_PGFAULT_FLAGS_LAST_PAGE);
+	check_equal(fault.flags & DEFINED_FLAGS, DEFINED_FLAGS);
+	flags_seen |= fault.flags;
 	check_equal(fault.dev_id, device.id);
 	check_equal(fault.pasid, engine.pasid);
 	check_equal(fault.addr, iova);
@@ -309,6 +314,8 @@ static void test_faults(void)
 	provoke_page_request(queue.out_fault_fd, IOVA + 3 * page);
 	detach(last_pasid);
 	check_equal(engine_finish(&engine, 0).status, STATUS_PAGE_INVALID);
+	if (flags_seen != DEFINED_FLAGS)
+		fail("a page fault had the undefined flags %#x set", flags_seen & ~DEFINED_FLAGS);
 }
 
 int main(int argc, char **argv)
