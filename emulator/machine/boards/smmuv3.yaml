@@ -27,8 +27,7 @@ linux:
       set: { smmu0.preset: mmu-600 }
       append: iommu.strict=1
       caches: hoard
-    - name: not coherent, lazy flushing and caches, two CPUs
-      set: { smmu0.coherent: false }
+    - name: lazy flushing and caches, two CPUs
       append: iommu.strict=0
       caches: lazy
       cpus: 2
@@ -41,6 +40,10 @@ linux:
     - name: HiSilicon, pass-through
       set: { smmu0.preset: hisilicon, smmu0.asidBits: 8 }
       append: iommu.passthrough=1
+    # Linux gives such an SMMU neither VFIO nor SVA.
+    - name: not coherent, two CPUs
+      set: { smmu0.coherent: false }
+      cpus: 2
   extraDevices:
     - { id: pci-port, type: root-port }
     - { id: pci-card, type: iommu-testdev, bus: pci-port, express: true }

@@ -59,7 +59,7 @@ linux:
       append: intel_iommu=sm_off iommu.strict=0
       set: { vtd0.enhancedRootPointers: false, vtd0.x2apic: false, vtd0.faultRecords: 1 }
       caches: lazy
-    - name: scalable caching mode, 57 bits, not coherent
+    - name: scalable caching mode, 57 bits
       append: intel_iommu=sm_on
       set: { vtd0.cachingMode: true, vtd0.addressBits: 57, vtd0.maxAddressMask: 9, vtd0.coherent: false }
       caches: hoard

@@ -18,7 +18,9 @@ uint32_t share_memory(struct engine *engine)
 
 uint8_t *map_fresh(void *at, size_t size)
 {
-	void *memory = mmap(at, size, PROT_READ | PROT_WRITE, MAP_PRIVATE | MAP_ANONYMOUS | (at ? MAP_FIXED : 0), -1, 0);
+	/* With 64 KiB pages one table spans more than the RAM, of which a test touches little. */
+	int flags = MAP_PRIVATE | MAP_ANONYMOUS | MAP_NORESERVE | (at ? MAP_FIXED : 0);
+	void *memory = mmap(at, size, PROT_READ | PROT_WRITE, flags, -1, 0);
 
 	check(memory != MAP_FAILED);
 	return memory;

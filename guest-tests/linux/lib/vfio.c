@@ -3,6 +3,7 @@
 #include "vfio.h"
 
 #include <fcntl.h>
+#include <glob.h>
 #include <linux/pci_regs.h>
 #include <poll.h>
 #include <stdlib.h>
@@ -12,6 +13,23 @@
 #include <sys/mman.h>
 #include <unistd.h>
 
+static bool any_exists(const char *pattern)
+{
+	glob_t found;
+	bool any = !glob(pattern, 0, NULL, &found);
+
+	globfree(&found);
+	return any;
+}
+
+/* With a device tree, older kernels link a device to its IOMMU only as a driver binds. Until then, any IOMMU will do. */
+static bool is_coherent(const char *sysfs)
+{
+	char *own = format("%s/iommu", sysfs), *node = format("%s/device/of_node", exists(own) ? own : "/sys/class/iommu/*");
+
+	return !any_exists(node) || any_exists(format("%s/dma-coherent", node));
+}
+
 bool vfio_bind_driver(const char *sysfs)
 {
 	char *bus = link_name(format("%s/subsystem", sysfs));
@@ -20,9 +38,7 @@ bool vfio_bind_driver(const char *sysfs)
 		fail("Linux has no device %s", sysfs);
 	if (!exists(format("/sys/bus/%s/drivers/vfio-%s", bus, bus)))
 		skip("the kernel has no vfio-%s driver", bus);
-	char *node = format("%s/iommu/device/of_node", sysfs);
-
-	if (exists(node) && !exists(format("%s/dma-coherent", node)))
+	if (!is_coherent(sysfs))
 		skip("VFIO refuses a device whose IOMMU is not coherent");
 	bind_driver(sysfs, format("vfio-%s", bus));
 	return !strcmp(bus, "pci");
