@@ -10,7 +10,7 @@ import { addKernelOptions } from './kernel-options.js';
 import { addMachineOptions, collect, type MachineFlags, machineOptions, wholeNumber } from './machine-options.js';
 import { addMonitorOptions, type MonitorFlags, startMonitor } from './monitor-options.js';
 import { findingWriter, traceFile } from './observers.js';
-import { examples, printable, printJson, printLine } from './output.js';
+import { examples, printJson, printLine, printMessage } from './output.js';
 import { addReportOptions, Report, type ReportFlags } from './report.js';
 import { suiteOf } from './result-text.js';
 import { addShardOption, type ShardFlags } from './shard.js';
@@ -100,10 +100,6 @@ export function addLinuxCommand(program: Command): void {
   addMachineOptions(addReportOptions(addMonitorOptions(command)), 'error');
 }
 
-function warn(text: string): void {
-  process.stderr.write(`iommulab: ${printable(text)}\n`);
-}
-
 async function workFor(machine: Machine, flags: LinuxFlags): Promise<Work> {
   if (flags.shell) return { kind: 'shell' };
   if (flags.run !== undefined) {
@@ -135,7 +131,7 @@ async function debuggerFor(kernel: GuestKernel, { gdb }: LinuxFlags): Promise<De
   const command = attachCommand(kernel, port);
   return {
     port,
-    onWaiting: () => warn(`waiting for a debugger. Attach with this, and then "continue":\n  ${command}`),
+    onWaiting: () => printMessage(`waiting for a debugger. Attach with this, and then "continue":\n  ${command}`),
   };
 }
 
@@ -189,16 +185,16 @@ async function linux(spec: string, flags: LinuxFlags): Promise<void> {
     async onMachine(machine, variant) {
       const label = suiteOf({ machine: machine.name, variant: variant?.name });
       trace?.(machine, label);
-      if (variant && quiet) warn(`variant: ${variant.name}`);
+      if (variant && quiet) printMessage(`variant: ${variant.name}`);
       // A trace holds the guest's groups and drivers too.
       if (!monitor && !trace) return undefined;
       return (await import('../monitor/linux-controls.js')).guestMonitor(monitor, label, flags.paused);
     },
     onConsole: (text) => flags.console && process.stderr.write(text),
-    onWarning: warn,
+    onWarning: printMessage,
     onResult(result) {
       report.add(result);
-      if (quiet) for (const text of [result.message, result.explanation]) if (text) warn(text);
+      if (quiet) for (const text of [result.message, result.explanation]) if (text) printMessage(text);
     },
     onFinding,
     onFindings: (findings) => report.addFindings(findings),
