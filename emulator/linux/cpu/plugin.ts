@@ -2,7 +2,7 @@
 import type { CpuTracker } from '../../../devices/core/cpu-tracker.js';
 import { addon, POLL } from '../../native/addon.js';
 import { EventFd } from '../../native/eventfd.js';
-import type { Arch } from '../tools/index.js';
+import { ARCHES, type Arch } from '../tools/arch.js';
 import { EventRing, type RingListener } from './event-ring.js';
 import { ExecutedCode } from './executed-code.js';
 import { pluginOption } from './find-plugin.js';
@@ -41,7 +41,7 @@ export class Plugin {
   constructor(tracker: CpuTracker, options: PluginOptions) {
     const { path, cpu, coverage, skipBootCode, ram, registers, ramFd, firstFd } = options;
     this.state = new SharedState(ram);
-    const sees = { stores: true, cleans: true, barriers: true, weakOrder: cpu !== 'amd64' };
+    const sees = { stores: true, cleans: true, barriers: true, weakOrder: ARCHES[cpu].weakOrder };
     this.ring = new EventRing(sees, this.state, tracker, options);
     this.executedCode = coverage ? new ExecutedCode(this.state) : undefined;
     this.descriptors = [this.state.fd, this.bell.fd, 'pipe'];

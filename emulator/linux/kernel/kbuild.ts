@@ -25,9 +25,7 @@ const MAX_MESSAGE_LINES = 200;
 const PROGRESS_INTERVAL_MS = 10_000;
 
 export function compilerFlags(arch: Arch): string {
-  // A function sets up its frame before anything else, and so does a leaf where the compiler offers that.
-  const frames = `-fno-shrink-wrap${arch === 'armhf' ? '' : ' -mno-omit-leaf-frame-pointer'}`;
-  return [LINE_TABLES, DISTINCT_LINES, frames].join(' ');
+  return [LINE_TABLES, DISTINCT_LINES, ARCHES[arch].frameFlags].join(' ');
 }
 
 /** Kbuild splits paths at these characters. */

@@ -61,8 +61,7 @@ export async function listSymbols(arch: Arch, file: string): Promise<SymbolListi
     const section = sections.get(index)?.name;
     // A local label without a type lies within a function.
     if (section === undefined || (type === 'NOTYPE' && binding === 'LOCAL')) continue;
-    // The lowest bit marks Thumb code.
-    const address = BigInt(`0x${value}`) & (arch === 'armhf' ? ~1n : ~0n);
+    const address = BigInt(`0x${value}`) & (ARCHES[arch].hasThumb ? ~1n : ~0n);
     functions.push({ name, section, address, size: Number(size) });
   }
   return { sections: [...sections.values()], functions, hasLines };

@@ -6,7 +6,7 @@
  * since Linux 6.4 the addresses follow that. The names lie before the tokens, after their count: the count is the
  * number from which that many names, and a marker for each 256 of them, end just where the tokens start.
  */
-import type { Arch } from '../tools/arch.js';
+import { ARCHES, type Arch } from '../tools/arch.js';
 import type { FunctionSymbol } from './binutils.js';
 import { listedFunctions } from './symbol-table.js';
 
@@ -91,7 +91,7 @@ function namesBefore(ram: Buffer, { start, texts }: Tokens): string[] | undefine
 
 /** The addresses at `table`, in whichever of the kernel's encodings makes them ascend within the kernel's half. */
 function addressesAt(ram: Buffer, table: number, names: readonly string[], arch: Arch): bigint[] | undefined {
-  const wide = arch !== 'armhf';
+  const wide = ARCHES[arch].pointerSize === 8;
   const baseAt = alignments(table + 4 * names.length)[wide ? 1 : 0];
   if (baseAt + 8 > ram.length) return undefined;
   const base = wide ? ram.readBigUInt64LE(baseAt) : BigInt(ram.readUInt32LE(baseAt));

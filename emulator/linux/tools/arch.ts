@@ -3,7 +3,7 @@ import { MissingToolError } from '../../../devices/core/errors.js';
 /** A guest architecture, by Debian's name for it. */
 export type Arch = 'arm64' | 'amd64' | 'armhf';
 
-interface ArchNames {
+interface ArchFacts {
   /** The prefix of its compiler, and its folder under /usr/lib. */
   triplet: string;
   /** Linux's ARCH. */
@@ -14,9 +14,16 @@ interface ArchNames {
   flavour: string;
   qemu: string;
   qemuPackage: string;
+  pointerSize: 4 | 8;
+  /** Whether its stores can become visible out of order. */
+  weakOrder: boolean;
+  /** Whether the lowest bit of a function's address marks Thumb code. */
+  hasThumb: boolean;
+  /** With these a function sets up its frame first of all, and so does a leaf where the compiler offers that. */
+  frameFlags: string;
 }
 
-export const ARCHES: Record<Arch, ArchNames> = {
+export const ARCHES: Record<Arch, ArchFacts> = {
   arm64: {
     triplet: 'aarch64-linux-gnu',
     kernelArch: 'arm64',
@@ -24,6 +31,10 @@ export const ARCHES: Record<Arch, ArchNames> = {
     flavour: 'arm64',
     qemu: 'qemu-system-aarch64',
     qemuPackage: 'qemu-system-arm',
+    pointerSize: 8,
+    weakOrder: true,
+    hasThumb: false,
+    frameFlags: '-fno-shrink-wrap -mno-omit-leaf-frame-pointer',
   },
   amd64: {
     triplet: 'x86_64-linux-gnu',
@@ -32,6 +43,10 @@ export const ARCHES: Record<Arch, ArchNames> = {
     flavour: 'amd64',
     qemu: 'qemu-system-x86_64',
     qemuPackage: 'qemu-system-x86',
+    pointerSize: 8,
+    weakOrder: false,
+    hasThumb: false,
+    frameFlags: '-fno-shrink-wrap -mno-omit-leaf-frame-pointer',
   },
   armhf: {
     triplet: 'arm-linux-gnueabihf',
@@ -40,6 +55,10 @@ export const ARCHES: Record<Arch, ArchNames> = {
     flavour: 'armmp',
     qemu: 'qemu-system-arm',
     qemuPackage: 'qemu-system-arm',
+    pointerSize: 4,
+    weakOrder: true,
+    hasThumb: true,
+    frameFlags: '-fno-shrink-wrap',
   },
 };
 
